@@ -1,0 +1,24 @@
+"""CROP mixers for PySCF: ``mf.diis = CROPDIIS()``.
+
+PySCF is imported when one of these names is first used, so `pyscf_crop.solvers` runs without it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
+    from .vector import VectorCROPDIIS
+
+__version__ = "0.1.0"
+__all__ = ["CROPDIIS", "RCROPDIIS", "CROPAndersonDIIS", "VectorCROPDIIS", "accelerate"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(".vector" if name == "VectorCROPDIIS" else ".scf.mixers", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,239 @@
+"""The iterations, each a generator that asks for residuals and reports its steps.
+
+A method yields `Evaluate` and is sent the `Point` found there, or yields `Step` when it has finished
+one. It may overwrite the x of a point unless that is read-only; f it only reads. Methods drop their
+vectors early (``del``), which is what holds memory to 2m + 6 vectors.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .subspace import Subspace, output, parts
+
+MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
+CHECK_EVERY = 10  # CROP steps between two checks: checking adds a tenth to the evaluations
+MAX_HALVINGS = 20  # a line search gives up at a millionth of the step
+SUFFICIENT = 1e-4  # the customary sufficient-decrease constant of line searches
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    f: np.ndarray
+    norm: float
+
+
+class Evaluate(NamedTuple):
+    x: np.ndarray
+    tentative: bool = False  # a line search can back away from NaN or overflow here
+
+
+class Step(NamedTuple):
+    point: Point
+    weights: np.ndarray
+    real: bool = True  # False: point.f is a control residual
+
+
+Method = Generator[Evaluate | Step, Any, None]
+Search = Generator[Evaluate, Point, Point]
+
+
+@dataclass
+class Setting:
+    """What a method works with."""
+
+    history: Subspace
+    beta: float
+    tol: float
+    line_search: bool
+    precondition: Callable[[np.ndarray], np.ndarray]
+    eps: float  # precision in which the function is evaluated
+
+    def trial(self, x: np.ndarray, f: np.ndarray) -> Evaluate:
+        """The trial point x + beta P f, written over x if it can be."""
+        step = self.precondition(f)
+        out = output(x, x.size, np.result_type(x, step))
+        for part in parts(x.size):
+            np.add(x[part], step[part] if self.beta == 1 else self.beta * step[part], out=out[part])
+        return Evaluate(out)
+
+
+def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], complex] = np.vdot) -> bool:
+    """Whether a control residual stands for the real one.
+
+    The supplement asks for a small angle. Here the lengths must match as closely, because a control
+    residual that breaks down can shrink without turning.
+    """
+    return bool(dot(control, real).real >= MIN_COSINE * (abs(dot(control, control)) + abs(dot(real, real))) / 2)
+
+
+def picard(setting: Setting, point: Point) -> Method:
+    while True:
+        point = yield setting.trial(point.x, point.f)
+        yield Step(point, np.ones(1))
+
+
+def anderson(setting: Setting, point: Point) -> Method:
+    """Algorithm 1: the history holds the evaluated points."""
+    history = setting.history
+    while True:
+        weights = history.weights(point.f, point.norm)
+        request = setting.trial(*history.mix(weights, point.x, point.f, keep_trial=True, out=point.x))
+        del point
+        point = yield request
+        yield Step(point, weights)
+
+
+def crop(setting: Setting, point: Point, *, real: bool, report_trial: bool) -> Method:
+    """Algorithms 2 (CROP) and 3 (CROP-Anderson, `report_trial`): the history holds the mixed points.
+
+    With `real`, their residuals are evaluated instead of mixed: rCROP and rCROP-Anderson.
+    """
+    history = setting.history
+    history.push(point.x, point.f)
+    weights = np.ones(1)
+    for k in count(1):
+        request = setting.trial(point.x, point.f)
+        del point
+        point = yield request
+        if report_trial:
+            yield Step(point, weights)
+        weights = history.weights(point.f, point.norm)
+        anchor = (point.x.copy(), point.norm) if setting.line_search else None
+        point = _compress(history, weights, point)
+        if real:
+            request = Evaluate(point.x)
+            del point
+            point = yield from _evaluate_mixed(setting, request, anchor, k)
+            _replace_newest(history, point)
+        if not report_trial:
+            yield Step(point, weights, real)
+
+
+def adaptive(setting: Setting, point: Point) -> Method:
+    """CROP while its control residual agrees with the real one, rCROP while it does not.
+
+    Two things undo CROP, and each has its recovery. A control residual that has parted from the real
+    one is replaced, and the unchecked entries behind it are dropped. A trial point that gains nothing
+    would be tried again for ever, so it is kept as it is and the iteration goes on from there.
+    """
+    history = setting.history
+    history.push(point.x, point.f)
+    trusted, unchecked = False, 0
+    for k in count(1):
+        request, previous = setting.trial(point.x, point.f), point.norm
+        del point
+        point = yield request
+        weights = history.weights(point.f, point.norm)
+        if point.norm <= setting.tol or _stalled(weights, point.norm, previous):
+            history.push(point.x, point.f)
+            yield Step(point, np.eye(len(weights))[-1])
+            continue
+        anchor = (point.x.copy(), point.norm) if setting.line_search else None
+        point = _compress(history, weights, point)
+        unchecked += 1
+        collapsed = point.norm <= max(setting.tol, (1 - MIN_COSINE) * previous)
+        if trusted and unchecked < CHECK_EVERY and not collapsed:
+            yield Step(point, weights, real=False)
+            continue
+
+        request, control_norm = Evaluate(point.x), point.norm
+        del point
+        point = yield from _evaluate_mixed(setting, request, anchor, k)
+        was_trusted = trusted
+        trusted = bool(history) and control_norm > setting.tol and agree(history.f(-1), point.f, history.dot)
+        yield Step(point, weights)
+        if trusted:  # a swap of residuals would break the short recurrence that makes CROP fast
+            point = Point(point.x, history.f(-1), control_norm)
+        else:
+            _replace_newest(history, point)
+            if was_trusted and unchecked > 1:
+                history.keep_newest(1)
+        unchecked = 0
+
+
+def _stalled(weights: np.ndarray, trial_norm: float, previous_norm: float) -> bool:
+    """Whether the trial residual adds less than a millionth to the mixed one."""
+    return bool(abs(weights[-1]) * (trial_norm + previous_norm) < 1e-6 * previous_norm)
+
+
+def _compress(history: Subspace, weights: np.ndarray, trial: Point) -> Point:
+    x = history.compress(weights, trial.x, trial.f, out=trial.x)
+    return Point(x, history.f(-1), history.norms[-1]) if history else trial
+
+
+def _replace_newest(history: Subspace, point: Point) -> None:
+    if history:
+        history.drop(-1)
+    history.push(point.x, point.f)
+
+
+def _evaluate_mixed(
+    setting: Setting, request: Evaluate, anchor: tuple[np.ndarray, float] | None, k: int
+) -> Search:
+    """The mixed point, or the first on the way back to the trial point `anchor` that passes Li and
+    Fukushima's test, sigma |dx|^2 <= (1 + eta_k) |f(anchor)| - |f|, with the summable eta_k = 1/k^2."""
+    if anchor is None:
+        return (yield request)
+    x, norm = anchor
+    step = request.x - x
+    return (yield from _backtrack(x, step, (1 + 1 / k**2) * norm, SUFFICIENT * setting.history.norm(step) ** 2))
+
+
+def _backtrack(x: np.ndarray, step: np.ndarray, bound: float, penalty: float = 0) -> Search:
+    """Halve `step` until the residual's norm is at most ``bound - penalty * size**2``."""
+    for size in 0.5 ** np.arange(MAX_HALVINGS):
+        point = yield Evaluate(x + size * step, tentative=True)
+        if point.norm <= bound - penalty * size**2:
+            return point
+    return (yield Evaluate(x + 0.5**MAX_HALVINGS * step))
+
+
+def nltgcr(setting: Setting, point: Point) -> Method:
+    """Nonlinear truncated GCR (He et al. 2024), with the Jacobian's products by finite differences.
+
+    It solves no least-squares problem: its directions p are kept with orthonormal images v = J p.
+    """
+    dot, norm, depth = setting.history.dot, setting.history.norm, setting.history.depth
+    pairs: list[tuple[np.ndarray, np.ndarray]] = []
+    while True:
+        point = Point(point.x, point.f.copy(), point.norm)
+        p = -setting.precondition(point.f)
+        h = np.sqrt(setting.eps) * (1 + norm(point.x)) / (norm(p) or 1)
+        v = ((yield Evaluate(point.x + h * p)).f - point.f) / h
+        fresh = p, v
+        for old_p, old_v in pairs:
+            overlap = dot(old_v, v)
+            p, v = p - overlap * old_p, v - overlap * old_v
+        if norm(v) <= np.sqrt(setting.eps) * norm(fresh[1]):  # nothing new but the difference's error
+            (p, v), pairs = fresh, []
+        if length := norm(v):
+            pairs.append((p / length, v / length))
+            weights = np.array([-dot(old_v, point.f) for _, old_v in pairs])
+            step = sum(weight * old_p for weight, (old_p, _) in zip(weights, pairs, strict=True))
+            before = point.norm
+            point = yield from _backtrack(point.x, np.asarray(step), before)
+            if point.norm > before:
+                pairs = []
+            elif depth is not None and len(pairs) > depth:
+                del pairs[0]
+        else:  # the function is flat along p
+            point, weights = (yield setting.trial(point.x, point.f)), np.ones(1)
+        yield Step(point, weights)
+
+
+METHODS: dict[str, Callable[[Setting, Point], Method]] = {
+    "adaptive": adaptive,
+    "picard": picard,
+    "anderson": anderson,
+    "crop": partial(crop, real=False, report_trial=False),
+    "crop-anderson": partial(crop, real=False, report_trial=True),
+    "rcrop": partial(crop, real=True, report_trial=False),
+    "rcrop-anderson": partial(crop, real=True, report_trial=True),
+    "nltgcr": nltgcr,
+}
+WITH_LINE_SEARCH = ("adaptive", "rcrop", "rcrop-anderson")

@@ -1,0 +1,1 @@
+"""The experiments of Wan and Międlar: ``python -m pyscf_crop.solvers.paper``."""
