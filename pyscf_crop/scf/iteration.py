@@ -1,0 +1,93 @@
+"""One step of mixing: choose weights, mix, and decide what the history keeps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from ..base import Cycle
+from ..solvers.methods import agree
+from .history import History
+from .safeguard import IGNORED, Safeguard
+from .system import Point, System
+
+Method = Literal["anderson", "crop", "crop-anderson", "rcrop"]
+Build = Callable[[np.ndarray], np.ndarray]
+
+
+class Iteration:
+    """Mixes the points of one SCF problem, real or model. With no `safeguard` it is the paper's `method`."""
+
+    def __init__(
+        self, system: System, history: History, method: Method, safeguard: Safeguard | None, smeared: bool
+    ) -> None:
+        self.system, self.history, self.method, self.safeguard = system, history, method, safeguard
+        self._smeared = smeared and safeguard is not None
+
+    def step(
+        self, trial: Point, source: np.ndarray | None, *, min_space: int = 1, build: Build | None = None
+    ) -> tuple[Point, Cycle]:
+        """The mixed point, and what was done.
+
+        `source` is the Fock matrix that gave the trial density. ``build(dm)`` gives a density's Fock
+        matrix, where that is not linear in the density.
+        """
+        history, safeguard = self.history, self.safeguard
+        if self._smeared and source is not None:
+            missed = self.system.occupation_error(trial.dm, trial.effective - source)
+            trial = replace(trial, residual=trial.residual + missed)
+        if len(history) + 1 < min_space or not history:
+            cycle = unmixed(trial, len(history) + 1)
+            history.push(trial)
+            return trial, cycle
+
+        weights = safeguard.weights(history, trial) if safeguard else history.subspace.weights(trial.residual)
+        mixed = history.mix(weights, trial)
+        control = float(np.linalg.norm(mixed.residual))
+        kind, real, parted = self._judge(mixed, weights)
+        builds = int(kind == "rcrop" and build is not None)
+        if kind == "rcrop":
+            if build is not None:
+                mixed = replace(self.system.evaluate(build(mixed.dm), mixed.dm), previous=mixed.previous)
+                real = mixed.residual
+            mixed = replace(mixed, residual=real)
+
+        kept = mixed if kind in ("crop", "rcrop") else trial
+        reasons = []
+        if safeguard:
+            if kept is mixed:  # extrapolated occupations beyond 0 and 1 would fake a low energy
+                kept = replace(mixed, heat=-self.system.impurity(mixed))
+            safeguard.make_room(history)
+            if safeguard.shift:
+                shift = safeguard.shift * self.system.level_shift(mixed.dm)
+                mixed = replace(mixed, effective=mixed.effective + shift)
+            reasons = safeguard.reasons + ["control residual parted"] * parted
+        history.push(kept)
+        real_norm = np.nan if real is None else float(np.linalg.norm(real))
+        norm = float(np.linalg.norm(trial.residual))
+        return mixed, Cycle(kind, norm, control, real_norm, weights, ", ".join(reasons), 0, builds)
+
+    def _judge(self, mixed: Point, weights: np.ndarray) -> tuple[str, np.ndarray | None, bool]:
+        """The kind of step; the mixed pair's own commutator, if it was needed; and whether the control
+        residual has parted from that. The commutator is the real residual in Hartree-Fock, and in DFT
+        lacks only the functional's curvature."""
+        safeguard, method = self.safeguard, self.method
+        if safeguard is None and method == "crop-anderson":
+            return "crop", None, False
+        raw = "energy" if safeguard and safeguard.share > 0.5 else "anderson"
+        if method == "anderson" or self._smeared:
+            return raw, None, False
+        real = self.system.commutator(mixed.fock, mixed.dm)
+        if safeguard is None:
+            return method, real, False
+        if safeguard.share == 1 or abs(weights[-1]) < IGNORED:  # compressing would forget the trial point
+            return raw, real, False
+        if agree(mixed.residual, real):
+            return "rcrop" if method == "rcrop" else "crop", real, False
+        return "rcrop" if method == "rcrop" and not safeguard.share else raw, real, True
+
+
+def unmixed(point: Point, count: int = 1) -> Cycle:
+    norm = float(np.linalg.norm(point.residual))
+    return Cycle("plain", norm, norm, norm, np.eye(count)[-1])

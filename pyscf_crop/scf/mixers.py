@@ -1,0 +1,210 @@
+"""The SCF mixers, as PySCF and its users see them."""
+
+import weakref
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from pyscf import scf
+
+from .. import restart
+from ..base import Mixer
+from ..solvers import checks
+from ..solvers.subspace import Subspace
+from . import resume
+from .call import Call
+from .history import History, Layout
+from .iteration import Method
+from .run import Run
+from .system import System
+
+SCF = TypeVar("SCF")
+
+
+class SCFMixer(Mixer, scf.diis.CDIIS):
+    """What the three SCF mixers share; `CROPDIIS` documents it."""
+
+    _method: ClassVar[Method]
+    _family = "scf"
+    _shown = (*Mixer._shown, "safeguard", "precondition")
+    _checks = Mixer._checks | {
+        "safeguard": checks.flag,
+        "precondition": checks.flag,
+        "rollback": lambda name, value: checks.integer(name, 0 if value is False else value, 0),
+        "Corth": lambda _, value: value,
+    }
+    safeguard: bool
+    precondition: bool
+    rollback: int
+    Corth: Any
+
+    def __init__(
+        self,
+        mf: Any = None,
+        filename: Any = None,
+        Corth: Any = None,
+        *,
+        space: int = 8,
+        min_space: int = 1,
+        damp: float = 0.0,
+        safeguard: bool = True,
+        precondition: bool = True,
+    ) -> None:
+        options = {"safeguard": safeguard, "precondition": precondition, "rollback": 0, "Corth": Corth}
+        super().__init__(mf, filename, space=space, min_space=min_space, damp=damp, **options)
+        self._mf = None if mf is None else weakref.ref(mf)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle keeps the options and the record. Its next update starts a new run."""
+        return vars(self) | {"_run": None, "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
+
+    def reset(self) -> None:
+        super().reset()
+        self._run: Run | None = None
+
+    def update(
+        self, s: Any, d: Any = None, f: Any = None, mf: Any = None, h1e: Any = None, *args: Any, **kwargs: Any
+    ) -> np.ndarray:
+        """The Fock matrix to diagonalise next, given the overlap `s`, the density `d` and its Fock matrix `f`.
+
+        Without `mf` the energy does not steer and there is no response model.
+        """
+        if f is None:
+            raise TypeError(
+                f"{type(self).__name__} mixes Fock matrices and needs update(s, d, f). For coupled cluster "
+                "and other update(x) loops, use pyscf_crop.VectorCROPDIIS"
+            )
+        self._check_spaces()
+        call = Call(s, d, f, mf, h1e, kwargs.get("f_prev"))
+        path = self._file(mf)
+        run = self._run
+        if run is None or not run.trail.leads_to(call) or not self._suits(run):
+            run = self._start(call, path)
+        self._history.depth = self.space - 1
+        self._history.keep_newest(self.space - 1)
+
+        log = self._logger(mf)
+        builder = mf if mf is not None or self._mf is None else self._mf()
+        fock, cycle = run.cycle(
+            call, log, min_space=self.min_space, damp=self.damp, precondition=self.precondition, builder=builder
+        )
+        self._note(log, cycle)
+        if self.rollback and len(cycle.weights) == self.space:
+            self._history.keep_newest(self.rollback)
+        if path and self._history:
+            restart.write(resume.describe(path, call, run.system, self._layout), self._family, self._history)
+        return fock
+
+    def restore(self, filename: Any, inplace: bool = True) -> Any:
+        super().restore(filename, inplace)
+        assert self._restored is not None
+        self._layout = resume.stored_layout(self._restored)
+        return self
+
+    restore.__doc__ = Mixer.restore.__doc__
+
+    def _suits(self, run: Run) -> bool:
+        """False if an option that shapes the history has been changed during the run."""
+        return (self.safeguard, bool(self.damp)) == (run.iteration.safeguard is not None, self._layout.damped)
+
+    def _start(self, call: Call, path: str | None) -> Run:
+        """Begin a run. If this raises, the mixer is as it was."""
+        system = System(call.s, call.f, call.mf, self.Corth)
+        layout = Layout(system.point(call.f, call.d).dm.shape, system.open_shell, bool(self.damp))
+        history = History(self._new_history(self.space - 1), layout)
+        if self._restored is not None:
+            resume.take_over(self._restored, self._history, call, system, history)
+        if path:
+            restart.require_writable(path, self._family)
+        self.reset()
+        self._history, self._layout = history.subspace, layout
+        self._run = Run(call, system, history, self._method, self.safeguard)
+        return self._run
+
+    def _new_history(self, depth: int, size: int | None = None) -> Subspace:
+        return Subspace(depth, real=True)
+
+    def _vector(self, payload: np.ndarray) -> np.ndarray:
+        return payload[: self._layout.effective_size]
+
+
+class CROPDIIS(SCFMixer):
+    """CROP for PySCF's SCF loop: ``mf.diis = CROPDIIS()``, or ``mf.DIIS = CROPDIIS``.
+
+    It mixes Fock and density matrices so as to minimise the commutator FDS - SDF, and keeps the mixed
+    entry in place of the newest (Wan and Międlar, Algorithm 2). Each cycle it compares the mixed
+    ("control") residual with the commutator of the mixed pair. One mixer serves any number of runs.
+
+    Parameters
+    ----------
+    mf : SCF object, optional
+        Not needed in PySCF's loop, which passes it with every update.
+    filename : path, optional
+        Restart file, saved every cycle; by default ``mf.diis_file``. See `restore`.
+    Corth : ndarray, optional
+        Orthonormal basis for the residual, when `update` is called without `mf`.
+    space : int
+        Vectors in the least squares, the paper's m + 1.
+    min_space : int
+        Mixing starts when this many vectors are there.
+    damp : float
+        Share of the previous Fock matrix in each entry, as in PySCF's DIIS.
+    safeguard : bool
+        Steer by the energy far from the solution, and recover from breakdown and stagnation.
+    precondition : bool
+        Improve each step with a cheap model of the Fock matrix's response. With this and `safeguard`
+        off, the algorithm is the paper's.
+
+    Attributes
+    ----------
+    record : list
+        One entry for each cycle of the last run, with ``kind``, ``residual_norm``, ``control_norm``,
+        ``real_norm``, ``weights``, ``safeguard``, ``model_steps`` and ``fock_builds``.
+
+    Examples
+    --------
+    >>> from pyscf import gto, scf
+    >>> mf = scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0))
+    >>> mf.diis = CROPDIIS()
+    >>> round(float(mf.kernel()), 6)
+    -7.861865
+    """
+
+    _method = "crop"
+
+
+class CROPAndersonDIIS(SCFMixer):
+    """CROP-Anderson (Wan and Międlar, Algorithm 3), with the options of `CROPDIIS`.
+
+    The two differ in what they test for convergence. PySCF's loop owns that test, so they take the
+    same steps; without the safeguard, this one skips the comparison with the real residual.
+    """
+
+    _method = "crop-anderson"
+
+
+class RCROPDIIS(SCFMixer):
+    """rCROP, with the options of `CROPDIIS`: a mixed entry is kept with its real residual.
+
+    That is free in Hartree-Fock. In DFT it costs a further Fock build, which the record counts.
+    """
+
+    _method = "rcrop"
+
+
+def accelerate(mf: SCF) -> SCF:
+    """Give `mf` the fastest set-up and return it: a `CROPDIIS` that works from the initial guess on.
+
+    ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
+    already one of this package's SCF mixers, it stays.
+    """
+    if not isinstance(mf, scf.hf.SCF):
+        raise TypeError(
+            f"accelerate needs a PySCF SCF object, not {type(mf).__name__}. For coupled cluster, "
+            "set mycc.diis = pyscf_crop.VectorCROPDIIS()"
+        )
+    if not isinstance(mf.diis, SCFMixer):
+        mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
+        mixer.rollback = mf.diis_space_rollback
+        mf.diis = mixer
+    mf.diis_start_cycle = 0
+    return mf

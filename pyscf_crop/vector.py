@@ -1,0 +1,186 @@
+"""CROP for coupled cluster, and for any other loop that calls ``update(x, xerr=None)``."""
+
+import inspect
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from . import restart
+from .base import Cycle, Mixer
+from .solvers import checks
+from .solvers.subspace import Subspace
+
+JUMP = 10.0  # a converging loop does not raise its residual this many times over in one step
+STALL = 0.995  # a control residual that falls by less is held by an entry that is no longer true
+DISK_BLOCK = 1 << 20
+
+
+@dataclass
+class Caller:
+    """The coupled-cluster loop that called ``update``, as far as it is known."""
+
+    owner: Any = None
+    step: int | None = None
+    equations: str | None = None
+
+    @classmethod
+    def find(cls) -> "Caller":
+        """PySCF passes the vector alone, and reuses one mixer for amplitudes, lambda equations and later
+        runs. Where each begins shows only in the arguments of its ``run_diis``, so these are read."""
+        frame = inspect.currentframe()
+        for _ in range(4):  # this method, update, and a subclass or wrapper or two
+            frame = frame and frame.f_back
+            if frame and frame.f_code.co_name == "run_diis" and "istep" in frame.f_code.co_varnames:
+                arguments = frame.f_locals
+                loop = frame.f_back.f_globals.get("__name__", "") if frame.f_back else ""
+                equations = "lambda" if "lambda" in loop else "amplitudes"
+                return cls(arguments[frame.f_code.co_varnames[0]], arguments["istep"], equations)
+        return cls()
+
+    def describe(self, path: str, size: int, given_residuals: bool, seeded: bool = False) -> restart.State:
+        labels: dict[str, Any] = {"vector length": size, "use of xerr": given_residuals}
+        signature = []
+        if mf := getattr(self.owner, "_scf", None):
+            labels["set of equations"] = self.equations
+            # Amplitudes mean nothing in other orbitals, even if only their signs differ.
+            orbitals = np.concatenate([np.ravel(block) for block in self.owner.mo_coeff])
+            signature = [float(mf.e_tot), restart.digest(orbitals) / np.sqrt(orbitals.size)]
+        return restart.State(path, labels, signature, {"seeded": seeded})
+
+
+class VectorCROPDIIS(Mixer):
+    """CROP for amplitudes: ``mycc.diis = VectorCROPDIIS()``.
+
+    Each entry is already the best mix of all before it, so a short history does the work of a long
+    one. It holds ``2 * (space - 1)`` vectors, where PySCF's default DIIS holds 13.
+
+    Parameters
+    ----------
+    dev : PySCF object, optional
+        Source of the verbosity. Coupled-cluster loops need none.
+    filename : path, optional
+        Restart file, saved every cycle; by default ``mycc.diis_file``. See `restore`.
+    incore : bool
+        Keep vectors in memory even if they reach ``pyscf.lib.diis.INCORE_SIZE``.
+    space : int
+        Vectors in the least squares, the paper's m + 1.
+    min_space : int
+        Mixing starts when this many vectors are there.
+    damp : float
+        Share of the previous result in each entry.
+
+    Examples
+    --------
+    >>> mixer, x = VectorCROPDIIS(), np.zeros(3)
+    >>> for _ in range(30):
+    ...     x = mixer.update(np.cos(x))
+    >>> x.round(6)
+    array([0.739085, 0.739085, 0.739085])
+    """
+
+    _family = "vector"
+
+    def __init__(
+        self,
+        dev: Any = None,
+        filename: Any = None,
+        incore: bool = False,
+        *,
+        space: int = 4,
+        min_space: int = 1,
+        damp: float = 0.0,
+    ) -> None:
+        super().__init__(dev, filename, incore=incore, space=space, min_space=min_space, damp=damp)
+
+    def reset(self) -> None:
+        super().reset()
+        self._signs: tuple[int, int | None, int, bool] | None = None  # owner, step, size, use of xerr
+        self._seeded = False  # the one entry is a first vector, whose residual is not known
+
+    def update(self, x: Any, xerr: Any = None, *args: Any, **kwargs: Any) -> np.ndarray:
+        """The next vector, given the loop's result `x` and its residual `xerr`.
+
+        Without `xerr` the residual is `x` less the vector returned last.
+        """
+        if args or kwargs:
+            raise TypeError(
+                f"{type(self).__name__} mixes plain vectors with update(x, xerr). For an SCF calculation, "
+                "use pyscf_crop.CROPDIIS"
+            )
+        self._check_spaces()
+        vector = checks.finite("the vector x", x)
+        error = None if xerr is None else checks.finite("the residual xerr", xerr).reshape(-1)
+        caller = Caller.find()
+        path = self._file(caller.owner)
+        resumed = self._enter(caller, vector.size, error is not None, path)
+
+        result, cycle = self._step(vector.reshape(-1), error, resumed)
+        self._note(self._logger(caller.owner), cycle)
+        if path and self._history:
+            state = caller.describe(path, vector.size, error is not None, self._seeded)
+            restart.write(state, self._family, self._history)
+        return result.reshape(vector.shape)
+
+    def _enter(self, caller: Caller, size: int, given: bool, path: str | None) -> bool:
+        """Start a new run if this call does not follow the last. True if it takes up a restored one."""
+        restored, history = self._restored, self._history
+        if restored is not None:
+            present = caller.describe(restored.path, size, given)
+            restored.require_system(present.labels, present.signature, 1e-6, "energy or orbitals")
+        follows = self._signs == (id(caller.owner), caller.step and caller.step - 1, size, given)
+        if not follows or caller.step == 0:
+            if path:
+                restart.require_writable(path, self._family)
+            self.reset()
+            incore = getattr(caller.owner, "incore_complete", False)
+            self._history = history if restored else self._new_history(self.space - 1, 0 if incore else size)
+            self._seeded = bool(restored and restored.details["seeded"])
+        self._signs = (id(caller.owner), caller.step, size, given)
+        self._history.depth = self.space - 1
+        self._history.keep_newest(self.space - 1)
+        return restored is not None
+
+    def _step(self, x: np.ndarray, error: np.ndarray | None, resumed: bool) -> tuple[np.ndarray, Cycle]:
+        """Algorithm 3 with x + f as payload, so that the newest entry is always the vector returned last."""
+        history = self._history
+        if error is None:
+            if not history:
+                history.push(x, np.broadcast_to(0.0, x.shape))
+                self._seeded = True
+                return x.copy(), Cycle("plain", np.nan, np.nan, np.nan, np.ones(1))
+            error = x - history.x(-1)
+        if self.damp and history:
+            x = (1 - self.damp) * x + self.damp * history.x(-1)
+        if self._seeded:
+            history.keep_newest(0)
+            self._seeded = False
+
+        norm, last = history.norm(error), history.norms[-1] if history else np.inf
+        if resumed and history and norm > JUMP * last:  # the loop has begun again from its guess
+            return np.array(history.x(-1)), Cycle("restored", norm, last, np.nan, np.eye(len(history) + 1)[-2])
+        reason = "residual jumped" if norm > JUMP * last else ""
+        if not reason and history and len(history) + 1 >= self.min_space:
+            weights = history.weights(error, norm)
+            mixed = history.compress(weights, x, error)
+            if history.norms[-1] <= STALL * last:
+                return mixed, Cycle("crop", norm, history.norms[-1], np.nan, weights)
+            reason = "stagnation"
+        if reason:
+            history.keep_newest(0)
+        history.push(x, error)
+        return x.copy(), Cycle("plain", norm, norm, norm, np.ones(1), reason)
+
+    def _new_history(self, depth: int, size: int | None = None) -> Subspace:
+        if size is None:
+            size = self._history.x(0).size
+        if self.incore or size < lib.diis.INCORE_SIZE:
+            return Subspace(depth)
+        scratch, names = lib.H5TmpFile(), count()
+        return Subspace(
+            depth,
+            allocate=lambda shape, dtype: scratch.create_dataset(str(next(names)), shape, dtype),
+            block=min(lib.diis.BLOCK_SIZE, DISK_BLOCK),
+        )
