@@ -66,11 +66,12 @@ class Mixer(lib.diis.DIIS):
     """A PySCF DIIS whose history is a `Subspace`, and whose options are checked as they are set."""
 
     _family: ClassVar[str]  # which mixers can read this one's restart files
-    _shown: ClassVar[tuple[str, ...]] = ("space", "min_space", "damp")
+    _shown: ClassVar[tuple[str, ...]] = ("space", "min_space", "damp", "safeguard")
     _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {
         "space": partial(checks.integer, least=1),
         "min_space": partial(checks.integer, least=0),
         "damp": partial(checks.number, least=0, below=1),
+        "safeguard": checks.flag,
         "incore": checks.flag,
         "filename": _path,
         "verbose": lambda name, value: value if value is None else checks.integer(name, value, -1),
@@ -80,6 +81,7 @@ class Mixer(lib.diis.DIIS):
     space: int
     min_space: int
     damp: float
+    safeguard: bool
     filename: str | None
     verbose: int | None
     stdout: Any

@@ -29,7 +29,9 @@ class State:
     signature: list[float]
     details: dict[str, Any] = field(default_factory=dict)
 
-    def require_system(self, labels: dict[str, Any], signature: list[float], tolerance: float, signed: str) -> None:
+    def require_system(
+        self, labels: dict[str, Any], signature: list[float], tolerance: float, signed: str
+    ) -> None:
         """Raise unless this state is from the system given. What either side does not know is let pass."""
         for name, value in labels.items():
             if self.labels.get(name, value) != value:

@@ -1,7 +1,8 @@
 """CROP for coupled cluster, and for any other loop that calls ``update(x, xerr=None)``."""
 
 import inspect
-from dataclasses import dataclass
+import sys
+from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any
 
@@ -14,7 +15,11 @@ from .solvers import checks
 from .solvers.subspace import Subspace
 
 JUMP = 10.0  # a converging loop does not raise its residual this many times over in one step
-STALL = 0.995  # a control residual that falls by less is held by an entry that is no longer true
+STALL = 0.9  # a control residual that falls by less is held by an entry that is no longer true
+# A compressed entry keeps for good an error that goes as the square of the residual it was made at.
+# So entries stay raw until the residual is down to this share of the first.
+NEAR = 0.1
+AFRESH = 2.0  # a residual this many times the restored one: the loop has begun again from its guess
 DISK_BLOCK = 1 << 20
 
 
@@ -40,7 +45,7 @@ class Caller:
                 return cls(arguments[frame.f_code.co_varnames[0]], arguments["istep"], equations)
         return cls()
 
-    def describe(self, path: str, size: int, given_residuals: bool, seeded: bool = False) -> restart.State:
+    def describe(self, path: str, size: int, given_residuals: bool) -> restart.State:
         labels: dict[str, Any] = {"vector length": size, "use of xerr": given_residuals}
         signature = []
         if mf := getattr(self.owner, "_scf", None):
@@ -48,7 +53,17 @@ class Caller:
             # Amplitudes mean nothing in other orbitals, even if only their signs differ.
             orbitals = np.concatenate([np.ravel(block) for block in self.owner.mo_coeff])
             signature = [float(mf.e_tot), restart.digest(orbitals) / np.sqrt(orbitals.size)]
-        return restart.State(path, labels, signature, {"seeded": seeded})
+        return restart.State(path, labels, signature)
+
+
+@dataclass
+class Phase:
+    """Where a run stands. It is saved with the history."""
+
+    provisional: bool = False  # the newest entry only marks the last result, and takes no part in mixing
+    first_norm: float = 0.0  # of the residual, when the history was last begun
+    last_norm: float = sys.float_info.max
+    near: bool = False  # entries are being compressed
 
 
 class VectorCROPDIIS(Mixer):
@@ -71,6 +86,9 @@ class VectorCROPDIIS(Mixer):
         Mixing starts when this many vectors are there.
     damp : float
         Share of the previous result in each entry.
+    safeguard : bool
+        Keep entries raw until the residual has fallen tenfold, and start afresh after a breakdown.
+        Without it this is the paper's CROP-Anderson.
 
     Examples
     --------
@@ -92,13 +110,14 @@ class VectorCROPDIIS(Mixer):
         space: int = 4,
         min_space: int = 1,
         damp: float = 0.0,
+        safeguard: bool = True,
     ) -> None:
-        super().__init__(dev, filename, incore=incore, space=space, min_space=min_space, damp=damp)
+        super().__init__(dev, filename, incore=incore, space=space, min_space=min_space, damp=damp, safeguard=safeguard)
 
     def reset(self) -> None:
         super().reset()
         self._signs: tuple[int, int | None, int, bool] | None = None  # owner, step, size, use of xerr
-        self._seeded = False  # the one entry is a first vector, whose residual is not known
+        self._phase = Phase()
 
     def update(self, x: Any, xerr: Any = None, *args: Any, **kwargs: Any) -> np.ndarray:
         """The next vector, given the loop's result `x` and its residual `xerr`.
@@ -120,7 +139,8 @@ class VectorCROPDIIS(Mixer):
         result, cycle = self._step(vector.reshape(-1), error, resumed)
         self._note(self._logger(caller.owner), cycle)
         if path and self._history:
-            state = caller.describe(path, vector.size, error is not None, self._seeded)
+            state = caller.describe(path, vector.size, error is not None)
+            state.details = asdict(self._phase)
             restart.write(state, self._family, self._history)
         return result.reshape(vector.shape)
 
@@ -137,41 +157,56 @@ class VectorCROPDIIS(Mixer):
             self.reset()
             incore = getattr(caller.owner, "incore_complete", False)
             self._history = history if restored else self._new_history(self.space - 1, 0 if incore else size)
-            self._seeded = bool(restored and restored.details["seeded"])
+            self._phase = Phase(**restored.details) if restored else Phase()
         self._signs = (id(caller.owner), caller.step, size, given)
         self._history.depth = self.space - 1
         self._history.keep_newest(self.space - 1)
         return restored is not None
 
     def _step(self, x: np.ndarray, error: np.ndarray | None, resumed: bool) -> tuple[np.ndarray, Cycle]:
-        """Algorithm 3 with x + f as payload, so that the newest entry is always the vector returned last."""
-        history = self._history
+        """Algorithm 3 with x + f as payload, so that the newest entry is the vector returned last."""
+        history, phase = self._history, self._phase
         if error is None:
             if not history:
                 history.push(x, np.broadcast_to(0.0, x.shape))
-                self._seeded = True
+                phase.provisional = True
                 return x.copy(), Cycle("plain", np.nan, np.nan, np.nan, np.ones(1))
             error = x - history.x(-1)
         if self.damp and history:
             x = (1 - self.damp) * x + self.damp * history.x(-1)
-        if self._seeded:
-            history.keep_newest(0)
-            self._seeded = False
 
-        norm, last = history.norm(error), history.norms[-1] if history else np.inf
-        if resumed and history and norm > JUMP * last:  # the loop has begun again from its guess
-            return np.array(history.x(-1)), Cycle("restored", norm, last, np.nan, np.eye(len(history) + 1)[-2])
-        reason = "residual jumped" if norm > JUMP * last else ""
-        if not reason and history and len(history) + 1 >= self.min_space:
-            weights = history.weights(error, norm)
-            mixed = history.compress(weights, x, error)
-            if history.norms[-1] <= STALL * last:
-                return mixed, Cycle("crop", norm, history.norms[-1], np.nan, weights)
-            reason = "stagnation"
+        norm = history.norm(error)
+        last_control = history.norms[-1] if history else np.inf
+        if resumed and history and norm > AFRESH * phase.last_norm:
+            weights = np.eye(len(history) + 1)[-2]
+            return np.array(history.x(-1)), Cycle("restored", norm, last_control, np.nan, weights)
+        if phase.provisional and history:
+            history.drop(-1)
+        if self.safeguard and norm > JUMP * phase.last_norm:
+            return self._unmixed(x, error, norm, "residual jumped")
+        if not history or len(history) + 1 < self.min_space:
+            return self._unmixed(x, error, norm)
+
+        weights, phase.last_norm = history.weights(error, norm), norm
+        phase.provisional = self.safeguard and self.space > 2 and not phase.near and norm > NEAR * phase.first_norm
+        if phase.provisional:
+            mixed, control = history.mix(weights, x, error, keep_trial=True)
+            history.push(mixed, control)
+            return mixed, Cycle("anderson", norm, history.norms[-1], np.nan, weights, "far")
+        mixed = history.compress(weights, x, error)
+        if self.safeguard and phase.near and history.norms[-1] > STALL * last_control:
+            return self._unmixed(x, error, norm, "stagnation")
+        phase.near = True
+        return mixed, Cycle("crop", norm, history.norms[-1], np.nan, weights)
+
+    def _unmixed(self, x: np.ndarray, error: np.ndarray, norm: float, reason: str = "") -> tuple[np.ndarray, Cycle]:
+        """Take `x` as it is; with a `reason`, as the start of a new history."""
         if reason:
-            history.keep_newest(0)
-        history.push(x, error)
-        return x.copy(), Cycle("plain", norm, norm, norm, np.ones(1), reason)
+            self._history.keep_newest(0)
+        weights = np.eye(len(self._history) + 1)[-1]
+        self._history.push(x, error)
+        self._phase = Phase(first_norm=norm, last_norm=norm)
+        return x.copy(), Cycle("plain", norm, norm, norm, weights, reason)
 
     def _new_history(self, depth: int, size: int | None = None) -> Subspace:
         if size is None:

@@ -30,7 +30,9 @@ class Call:
         shape = checks.finite("the Fock matrix f", self.f).shape
         square = self.s.ndim in (2, 3) and self.s.shape[-1] == self.s.shape[-2]
         if not square or shape not in (self.s.shape, (2, *self.s.shape)):
-            raise ValueError(f"a Fock matrix of shape {shape} does not fit an overlap of shape {self.s.shape}")
+            raise ValueError(
+                f"a Fock matrix of shape {shape} does not fit an overlap of shape {self.s.shape}"
+            )
         self.d = checks.finite("the density matrix d", self.d, shape)
         if self.f_prev is not None:
             self.f_prev = checks.finite("the previous Fock matrix f_prev", self.f_prev, shape)

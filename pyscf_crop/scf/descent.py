@@ -48,7 +48,9 @@ class Surface:
         pull = -slope @ basis @ modes
         step = pull / np.maximum(bends, abs(pull) / radius + 1e-300)
         step = basis @ modes @ step
-        growth = np.linalg.norm(step @ np.array(changes)) / (GROWTH * np.linalg.norm(centre.residual) + 1e-300)
+        growth = np.linalg.norm(step @ np.array(changes)) / (
+            GROWTH * np.linalg.norm(centre.residual) + 1e-300
+        )
         weights = np.zeros(len(points))
         weights[near] = step / max(1.0, float(growth)) / np.take(distance, near)
         weights[best] = 1 - weights.sum()

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyscf import lib
+from pyscf import lib, scf
 
 from .system import Point, System
 
@@ -15,6 +15,12 @@ def fills_by_energy(mf: Any) -> bool:
         return False
     rule = getattr(mf.get_occ, "__func__", None)
     return "get_occ" not in vars(mf) and getattr(rule, "__module__", "").startswith("pyscf.")
+
+
+def fills_lowest_levels(mf: Any, system: System) -> bool:
+    """Whether the occupations are plain aufbau: whole numbers, unconstrained, one Fock matrix a spin."""
+    constrained = not fills_by_energy(mf) or is_smeared(mf) or getattr(mf, "irrep_nelec", None)
+    return not (constrained or system.open_shell) and isinstance(mf, scf.hf.RHF | scf.uhf.UHF)
 
 
 def gradient_tolerance(mf: Any) -> float:

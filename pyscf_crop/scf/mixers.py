@@ -16,6 +16,7 @@ from .history import History, Layout
 from .iteration import Method
 from .run import Run
 from .system import System
+from .threads import blas_threads
 
 SCF = TypeVar("SCF")
 
@@ -25,14 +26,12 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
     _method: ClassVar[Method]
     _family = "scf"
-    _shown = (*Mixer._shown, "safeguard", "precondition")
+    _shown = (*Mixer._shown, "precondition")
     _checks = Mixer._checks | {
-        "safeguard": checks.flag,
         "precondition": checks.flag,
         "rollback": lambda name, value: checks.integer(name, 0 if value is False else value, 0),
         "Corth": lambda _, value: value,
     }
-    safeguard: bool
     precondition: bool
     rollback: int
     Corth: Any
@@ -84,9 +83,15 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
         log = self._logger(mf)
         builder = mf if mf is not None or self._mf is None else self._mf()
-        fock, cycle = run.cycle(
-            call, log, min_space=self.min_space, damp=self.damp, precondition=self.precondition, builder=builder
-        )
+        with blas_threads(call.s.shape[-1]):
+            fock, cycle = run.cycle(
+                call,
+                log,
+                min_space=self.min_space,
+                damp=self.damp,
+                precondition=self.precondition,
+                builder=builder,
+            )
         self._note(log, cycle)
         if self.rollback and len(cycle.weights) == self.space:
             self._history.keep_newest(self.rollback)
@@ -101,6 +106,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return self
 
     restore.__doc__ = Mixer.restore.__doc__
+
+    @property
+    def model_nbytes(self) -> int:
+        """Size of the response model, which exists only during a run."""
+        return self._run.model_nbytes if self._run else 0
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""

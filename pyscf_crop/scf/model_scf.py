@@ -61,7 +61,9 @@ class ModelSCF:
         residual means something."""
         mf, system = self._mf, self._system
         history = History(Subspace(DEPTH, real=True), Layout(start.dm.shape, system.open_shell, False))
-        iteration = Iteration(system, history, "anderson", Safeguard(system, fills_by_energy(mf)), is_smeared(mf))
+        iteration = Iteration(
+            system, history, "anderson", Safeguard(system, fills_by_energy(mf)), is_smeared(mf)
+        )
         first, control = (start.dm if pure else None), np.inf
         if pure and not is_smeared(mf):
             own = system.evaluate(start.fock, start.dm)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .filling import fills_by_energy, is_smeared
+from .filling import fills_lowest_levels
 from .model_scf import ModelSCF
 from .response import ResponseModel
 from .system import Point, System
@@ -51,7 +51,9 @@ class Preconditioner:
         forecast, self._forecast = self._forecast, None
         if forecast is None:
             return
-        without, with_model = (np.linalg.norm(self._system.commutator(real.fock - f, real.dm)) for f in forecast)
+        without, with_model = (
+            np.linalg.norm(self._system.commutator(real.fock - f, real.dm)) for f in forecast
+        )
         self._error = min(1.0, float(with_model) / (self._start_norm or 1))
         if with_model > without or stagnant or self._unsolved >= UNSOLVED:
             self.strength /= 2
@@ -78,14 +80,9 @@ class Preconditioner:
             lower = problem.lower_state(solution)
             solution, self._state_in_doubt = lower or solution, lower is not None
         if self._start_norm is None:
-            self._state_in_doubt = solution.reshuffled and self._may_swap(mf)
+            self._state_in_doubt = solution.reshuffled and fills_lowest_levels(mf, self._system)
 
         self._start_norm, self._growth = float(np.linalg.norm(start.residual)), problem.growth
         self._unsolved = 0 if solution.solved else self._unsolved + 1
         self._forecast = start.fock, solution.point.fock
         return solution.point, problem.steps
-
-    def _may_swap(self, mf: Any) -> bool:
-        """Not against the user's occupations; nor in ROHF, whose loop would swap the open shell back."""
-        constrained = not fills_by_energy(mf) or is_smeared(mf) or getattr(mf, "irrep_nelec", None)
-        return not (constrained or self._system.open_shell)

@@ -38,4 +38,6 @@ def take_over(state: State, stored: Subspace, call: Call, system: System, histor
     # Another LAPACK or PySCF may have chosen another orthonormal basis for the residuals.
     same_basis = abs(state.details["basis"] - present.details["basis"]) < TOLERANCE
     for point in History(stored, stored_layout(state)):
-        history.push(point if same_basis else replace(point, residual=system.commutator(point.fock, point.dm)))
+        history.push(
+            point if same_basis else replace(point, residual=system.commutator(point.fock, point.dm))
+        )

@@ -12,7 +12,7 @@ from ..base import Cycle
 from ..solvers import checks
 from .call import Call, Trail
 from .diagnosis import Diagnosis
-from .filling import Filling, fills_by_energy, gradient_tolerance, heat, is_smeared
+from .filling import Filling, fills_by_energy, fills_lowest_levels, gradient_tolerance, heat, is_smeared
 from .history import History
 from .iteration import Iteration, Method, unmixed
 from .precondition import Preconditioner
@@ -32,7 +32,7 @@ class Run:
         self.system, self.history, self.trail = system, history, Trail(call)
         guard = Safeguard(system, fills_by_energy(call.mf)) if safeguard else None
         self.iteration = Iteration(system, history, method, guard, is_smeared(call.mf))
-        self._diagnosis = Diagnosis(system)
+        self._diagnosis = Diagnosis(system, fills_lowest_levels(call.mf, system))
         self._preconditioner: Preconditioner | None = None
         self._model_wanted = True
         self._cycles = 0
@@ -68,6 +68,10 @@ class Run:
         return system.native(output).copy(), cycle
 
     @property
+    def model_nbytes(self) -> int:
+        return self._preconditioner.model.nbytes if self._preconditioner else 0
+
+    @property
     def _shifted(self) -> bool:
         return bool(self.iteration.safeguard and self.iteration.safeguard.shift)
 
@@ -94,7 +98,9 @@ class Run:
                 break
             norm = inner.residual_norm
         reasons = ", ".join(filter(None, [cycle.safeguard, "polished" if builds else ""]))
-        return solution, replace(cycle, safeguard=reasons, model_steps=steps, fock_builds=cycle.fock_builds + builds)
+        return solution, replace(
+            cycle, safeguard=reasons, model_steps=steps, fock_builds=cycle.fock_builds + builds
+        )
 
     def _trial(self, call: Call, present: Point, precondition: bool) -> Point | None:
         """The point to mix in. An initial guess is none: unless it is idempotent, neither its commutator

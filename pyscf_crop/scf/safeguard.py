@@ -23,7 +23,9 @@ KEPT = 3  # entries that survive stagnation
 IGNORED = 0.02  # a trial point with less weight leaves the next step nearly as it was
 SHIFT = 0.25  # Eh; the first level shift, about a HOMO-LUMO gap
 LEAST_SHIFT = 0.05
-RADIUS = 0.3  # longest rotation in a step away from a saddle; a linear mix of Fock matrices is good to its square
+RADIUS = (
+    0.3  # longest rotation in a step away from a saddle; a linear mix of Fock matrices is good to its square
+)
 
 
 class Safeguard:
@@ -52,7 +54,9 @@ class Safeguard:
 
     def weights(self, history: History, trial: Point) -> np.ndarray:
         """Weights for the entries of `history`, which is not empty and may be pruned, and for `trial`."""
-        energies = np.array([self._system.energy_step(trial, p) if self._steer else 0 for p in [*history, trial]])
+        energies = np.array(
+            [self._system.energy_step(trial, p) if self._steer else 0 for p in [*history, trial]]
+        )
         stagnant = self._stagnates(trial, energies)
         if stagnant:
             history.subspace.keep_newest(max(1, min(KEPT, len(history) // 2)))
@@ -76,7 +80,9 @@ class Safeguard:
             self.shift = max(2 * self.shift, SHIFT)
         elif not rose:
             self.shift = self.shift / 2 if self.shift > LEAST_SHIFT else 0.0
-        self.reasons = [name for name in ("stagnation" * stagnant, cause, "level shift" * bool(self.shift)) if name]
+        self.reasons = [
+            name for name in ("stagnation" * stagnant, cause, "level shift" * bool(self.shift)) if name
+        ]
         return weights
 
     def make_room(self, history: History) -> None:
@@ -84,7 +90,9 @@ class Safeguard:
         if self._oldest_is_lowest and len(history) == history.subspace.depth:
             history.subspace.drop(1)
 
-    def _avoid_saddle(self, history: History, points: list[Point], best: int, weights: np.ndarray) -> np.ndarray | None:
+    def _avoid_saddle(
+        self, history: History, points: list[Point], best: int, weights: np.ndarray
+    ) -> np.ndarray | None:
         """Other weights, if these lead uphill from the `best` point while the residual is not falling fast."""
         trial = points[-1]
         falling = np.linalg.norm(trial.residual) < min(history.subspace.norms) / 2
@@ -107,8 +115,12 @@ class Safeguard:
         """Convex weights that minimise the energy's second-order model about the `best` point."""
         centre, trace = points[best], self._system.trace
         steps = [p.dm - centre.dm for p in points]
-        slope = np.array([trace(centre.fock, step) for step in steps]) - [p.heat - centre.heat for p in points]
-        curvature = np.array([[trace(f, step) for step in steps] for f in (p.fock - centre.fock for p in points)])
+        slope = np.array([trace(centre.fock, step) for step in steps]) - [
+            p.heat - centre.heat for p in points
+        ]
+        curvature = np.array(
+            [[trace(f, step) for step in steps] for f in (p.fock - centre.fock for p in points)]
+        )
         return minimise_on_simplex(slope, (curvature + curvature.T) / 2, best)
 
 

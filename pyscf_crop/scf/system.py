@@ -63,7 +63,9 @@ class System:
         residual = self.commutator(effective, dm)
         if not self.open_shell:
             return Point(effective, dm, residual, effective)
-        fock = self.blocks([checks.finite("the Fock matrix f", spin, self.shape) for spin in (f.focka, f.fockb)])
+        fock = self.blocks(
+            [checks.finite("the Fock matrix f", spin, self.shape) for spin in (f.focka, f.fockb)]
+        )
         return Point(fock, self._split_spins(dm, fock), residual, effective)
 
     def evaluate(self, fock: np.ndarray, dm: np.ndarray) -> Point:
@@ -73,7 +75,9 @@ class System:
     def effective(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
         if not self.open_shell:
             return fock
-        return self.blocks([rohf.get_roothaan_fock(fock[:, k], dm[:, k], s) for k, s in enumerate(self.overlap)])
+        return self.blocks(
+            [rohf.get_roothaan_fock(fock[:, k], dm[:, k], s) for k, s in enumerate(self.overlap)]
+        )
 
     def commutator(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
         """FDS - SDF in the orthonormal basis, flat, without the elements that symmetry forbids."""
@@ -100,7 +104,11 @@ class System:
         if len(dm) == 2:
             return 1
         filling = dm @ self.overlap
-        return 2 if np.einsum("skij,skji->", filling, filling).real > 1.1 * np.einsum("skii->", filling).real else 1
+        return (
+            2
+            if np.einsum("skij,skji->", filling, filling).real > 1.1 * np.einsum("skii->", filling).real
+            else 1
+        )
 
     def level_shift(self, dm: np.ndarray) -> np.ndarray:
         """The matrix that raises the empty levels of `dm` by one hartree."""

@@ -47,7 +47,9 @@ class CoarseXC:
             part = slice(start, start + BLOCK)
             values = dft.numint.eval_ao(mol, grids.coords[part], deriv=int(components > 1))
             values = values.reshape(components, -1, mol.nao).transpose(0, 2, 1)
-            kept = np.flatnonzero((abs(values[0]) * np.sqrt(abs(grids.weights[part]))).max(axis=1) > SIGNIFICANT)
+            kept = np.flatnonzero(
+                (abs(values[0]) * np.sqrt(abs(grids.weights[part]))).max(axis=1) > SIGNIFICANT
+            )
             self._blocks.append((part, np.ix_(kept, kept), np.ascontiguousarray(values[:, kept], np.float32)))
 
     @property
@@ -88,5 +90,7 @@ class CoarseXC:
         rho = density.copy()
         rho[:, ::4] = rho[:, ::4].clip(0)  # density and kinetic energy density
         rho = rho[:, 0] if self._type == "LDA" else rho
-        potential = self._numint.eval_xc_eff(self._xc, rho if len(rho) == 2 else rho[0], 1, xctype=self._type)[1]
+        potential = self._numint.eval_xc_eff(
+            self._xc, rho if len(rho) == 2 else rho[0], 1, xctype=self._type
+        )[1]
         return np.nan_to_num(potential.reshape(density.shape), posinf=0, neginf=0)

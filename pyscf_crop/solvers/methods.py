@@ -68,7 +68,9 @@ def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], compl
     The supplement asks for a small angle. Here the lengths must match as closely, because a control
     residual that breaks down can shrink without turning.
     """
-    return bool(dot(control, real).real >= MIN_COSINE * (abs(dot(control, control)) + abs(dot(real, real))) / 2)
+    return bool(
+        dot(control, real).real >= MIN_COSINE * (abs(dot(control, control)) + abs(dot(real, real))) / 2
+    )
 
 
 def picard(setting: Setting, point: Point) -> Method:
@@ -181,7 +183,9 @@ def _evaluate_mixed(
         return (yield request)
     x, norm = anchor
     step = request.x - x
-    return (yield from _backtrack(x, step, (1 + 1 / k**2) * norm, SUFFICIENT * setting.history.norm(step) ** 2))
+    return (
+        yield from _backtrack(x, step, (1 + 1 / k**2) * norm, SUFFICIENT * setting.history.norm(step) ** 2)
+    )
 
 
 def _backtrack(x: np.ndarray, step: np.ndarray, bound: float, penalty: float = 0) -> Search:

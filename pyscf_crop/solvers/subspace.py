@@ -160,7 +160,9 @@ class Subspace:
     def _check(self, x: np.ndarray | None, f: np.ndarray) -> None:
         for vector, store in ((x, self._x), (f, self._f)):
             if vector is not None and store is not None and vector.shape != store.shape[1:]:
-                raise ValueError(f"a vector of shape {vector.shape} cannot join a history of {store.shape[1:]}")
+                raise ValueError(
+                    f"a vector of shape {vector.shape} cannot join a history of {store.shape[1:]}"
+                )
 
     def _sweep(
         self,
@@ -182,7 +184,9 @@ class Subspace:
                 if spread.size:
                     block += spread @ store[: spread.size, part]
                 if row is not None:
-                    store[row, part] = kept = block if keep == "mixed" else vector[part].astype(dtype, copy=False)
+                    store[row, part] = kept = (
+                        block if keep == "mixed" else vector[part].astype(dtype, copy=False)
+                    )
                     if store is self._f:
                         square += np.vdot(kept, kept).real
                 if out is not None:

@@ -53,7 +53,10 @@ def dominant_linear() -> Example:
     n, mu = 100, 0.01
     matrix, b = _banded(n, [1, -4, 1]), np.eye(1, n)[0]
     return Example(
-        "dominant-linear", "Dominant linear part", lambda x: matrix @ x + mu * (x @ x) / n * x - b, np.zeros(n)
+        "dominant-linear",
+        "Dominant linear part",
+        lambda x: matrix @ x + mu * (x @ x) / n * x - b,
+        np.zeros(n),
     )
 
 
@@ -69,7 +72,9 @@ def bratu() -> Example:
     line = _banded(n, [1, -2, 1])
     laplacian = scipy.sparse.kronsum(line, line, format="csr")
     source = strength / (n + 1) ** 2
-    return Example("bratu", "Bratu 100x100", lambda x: laplacian @ x + source * np.exp(x), np.zeros(n * n), 400)
+    return Example(
+        "bratu", "Bratu 100x100", lambda x: laplacian @ x + source * np.exp(x), np.zeros(n * n), 400
+    )
 
 
 def two_by_two() -> Example:

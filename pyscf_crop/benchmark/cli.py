@@ -1,0 +1,104 @@
+"""The command line."""
+
+import argparse
+import math
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import fields
+from importlib.util import find_spec
+from pathlib import Path
+
+from pyscf import lib
+
+from . import contenders, report, runner
+from .cases import SUITES, Case, InputError, quick, suite
+from .molecules import Chemistry, user_case
+from .store import Store
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 0 once every run has a result, converged or not; 2 for bad input; 130 on Ctrl-C."""
+    options = _parser().parse_args(argv)
+    try:
+        _benchmark(options)
+    except (InputError, OSError) as error:
+        print(f"error: {report.printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\nInterrupted. Finished runs are saved, and the same command resumes.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _benchmark(options: argparse.Namespace) -> None:
+    for name in ("jobs", "max_cycle", "conv_tol"):
+        if not 0 < getattr(options, name) < math.inf:
+            raise InputError(f"--{name.replace('_', '-')} must be positive, not {getattr(options, name)}")
+    labels = contenders.available() if options.mixers == "all" else options.mixers.split(",")
+    mixers = list(dict.fromkeys(contenders.canonical(label.strip()) for label in labels))
+    cases = _cases(options)
+    threads = max(1, lib.num_threads() // options.jobs)
+    with closing(Store(options.out)) as store:
+        store.admit(cases, {"conv_tol": options.conv_tol, "max_cycle": options.max_cycle, "threads": threads})
+        runner.run(store, cases, mixers, options.jobs)
+        report.write_csv(store)
+        print(report.summary(store, [case.name for case in cases], mixers))
+        if find_spec("matplotlib"):
+            from .plots import write_plots
+
+            write_plots(store)
+        else:
+            print("No plots: install matplotlib and repeat the command, which will not run anything again.")
+        print(f"Results are in {report.printable(str(options.out))} ({threads} thread(s) a run).")
+
+
+def _cases(options: argparse.Namespace) -> list[Case]:
+    inputs = list(dict.fromkeys(options.inputs))
+    paths = [Path(name) for name in inputs if name not in SUITES]
+    given = {f.name: getattr(options, f.name) for f in fields(Chemistry) if getattr(options, f.name) is not None}
+    if given and not paths:
+        raise InputError(f"--{next(iter(given)).replace('_', '-')} is for XYZ files; a suite fixes its own")
+    cases = [case for name in inputs if name in SUITES for case in suite(name)] if inputs else quick()
+    uses = Counter([case.name for case in cases] + [path.stem for path in paths])
+    for path in paths:
+        if not path.suffix and not path.exists():
+            raise InputError(f"{path}: neither a file nor a suite ({', '.join(SUITES)})")
+        cases.append(user_case(path, path.stem if uses[path.stem] == 1 else str(path), Chemistry(**given)))
+    cases = list({case.name: case for case in cases}.values())
+    if options.cases is None:
+        return cases
+    wanted = options.cases.split(",")
+    if unknown := set(wanted) - {case.name for case in cases}:
+        raise InputError(f"no case named {', '.join(sorted(unknown))} in {', '.join(inputs) or 'the default set'}")
+    return [case for case in cases if case.name in wanted]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pyscf-crop-bench",
+        description="Compare SCF mixers on built-in suites or your own molecules. "
+        "Without arguments, a small selection runs in under a minute.",
+    )
+    add = parser.add_argument
+    add("inputs", nargs="*", metavar="SUITE_OR_XYZ", help=f"XYZ files, or suites: {', '.join(SUITES)}")
+    add("--cases", metavar="A,B", help="run only the cases with these names")
+    add(
+        "--mixers",
+        default="cdiis,crop,accelerate",
+        metavar="A,B:SPACE",
+        help=f"'all', or from: {', '.join(contenders.CONTENDERS)} (default: %(default)s; space 8)",
+    )
+    add("--out", type=Path, default=Path("crop-benchmark"), metavar="DIR", help="default: %(default)s")
+    add("--jobs", type=int, default=1, metavar="N", help="runs at a time, which share the threads")
+    add("--conv-tol", type=float, default=1e-9, help="PySCF's conv_tol (default: %(default)s)")
+    add("--max-cycle", type=int, default=100, help="default: %(default)s")
+    add = parser.add_argument_group("for XYZ files").add_argument
+    add("--basis", help=f"default: {Chemistry.basis}")
+    add("--xc", help="functional; Hartree-Fock without it")
+    add("--charge", type=int, help="default: 0")
+    add("--spin", type=int, help="unpaired electrons; unrestricted unless 0, the default")
+    add("--grid-level", type=int, choices=range(10), metavar="0-9", help="default: PySCF's")
+    add("--density-fit", action="store_true", default=None)
+    return parser

@@ -1,0 +1,83 @@
+"""The solvers that can be compared, by name."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer, accelerate
+from .cases import InputError
+
+DEFAULT_SPACE = 8
+Timed = Callable[[type], type]  # makes a mixer class whose time is measured
+
+
+class PulayDIIS(SCFMixer):
+    """For the ablation: the same safeguard and model, on a history of raw entries."""
+
+    _method = "anderson"
+
+
+def _pyscf(cls: type, mf: Any, space: int, timed: Timed) -> Any:
+    mf.DIIS, mf.diis_space = timed(cls), space  # only this route gives PySCF's mixers their basis
+    return mf
+
+
+def _ours(cls: type, mf: Any, space: int, timed: Timed, *, early: bool = False, **options: bool) -> Any:
+    mf.diis = timed(cls)(space=space, **options)
+    return accelerate(mf) if early else mf
+
+
+def _open_orbital_optimizer(mf: Any, space: int, timed: Timed) -> Any:
+    """It tests the commutator alone. PySCF's orbital gradient is that over the root of two."""
+    from openorbitaloptimizer.pyscf import open_orbital_optimizer
+
+    config = {
+        "error_norm": "fro",
+        "convergence_threshold": float(np.sqrt(2 * mf.conv_tol)),
+        "maximum_iterations": mf.max_cycle,
+        "maximum_history_length": space,
+    }
+    return open_orbital_optimizer(mf, config)
+
+
+PAPER = {"safeguard": False, "precondition": False}
+CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
+    "cdiis": partial(_pyscf, scf.diis.CDIIS),
+    "adiis": partial(_pyscf, scf.diis.ADIIS),
+    "ediis": partial(_pyscf, scf.diis.EDIIS),
+    "accelerate": partial(_ours, CROPDIIS, early=True),
+    "crop": partial(_ours, CROPDIIS),
+    "crop-anderson": partial(_ours, CROPAndersonDIIS),
+    "rcrop": partial(_ours, RCROPDIIS),
+    "paper-crop": partial(_ours, CROPDIIS, **PAPER),
+    "paper-crop-anderson": partial(_ours, CROPAndersonDIIS, **PAPER),
+    "paper-rcrop": partial(_ours, RCROPDIIS, **PAPER),
+    "crop-no-model": partial(_ours, CROPDIIS, precondition=False),
+    "pulay-model": partial(_ours, PulayDIIS),
+    "ooo": _open_orbital_optimizer,
+}
+
+
+def available() -> list[str]:
+    return [name for name in CONTENDERS if name != "ooo" or find_spec("openorbitaloptimizer")]
+
+
+def canonical(label: str) -> str:
+    """A checked ``NAME`` or ``NAME:SPACE``, with the default space left out."""
+    name, colon, space = label.lower().partition(":")
+    if name not in CONTENDERS:
+        raise InputError(f"unknown mixer {label!r}; choose from {', '.join(CONTENDERS)}")
+    if name not in available():
+        raise InputError("the mixer 'ooo' needs: pip install openorbitaloptimizer-pyscf")
+    if colon and not (space.isdecimal() and int(space) >= 2):
+        raise InputError(f"the space in {label!r} must be a whole number, at least 2")
+    return name if not colon or int(space) == DEFAULT_SPACE else f"{name}:{int(space)}"
+
+
+def attach(label: str, mf: Any, timed: Timed) -> Any:
+    name, _, space = label.partition(":")
+    return CONTENDERS[name](mf, int(space or DEFAULT_SPACE), timed)

@@ -1,0 +1,100 @@
+"""One contender on one case."""
+
+import gc
+import math
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from pyscf import lib
+
+from ..scf.mixers import SCFMixer
+from .cases import Case
+from .contenders import attach
+
+
+@dataclass
+class Result:
+    """What is not known, or does not apply to the contender, is None."""
+
+    case: str
+    mixer: str
+    converged: bool = False
+    energy: float | None = None
+    cycles: int | None = None
+    fock_builds: int | None = None
+    wall_seconds: float | None = None
+    mixer_seconds: float | None = None  # less the Fock builds that the mixer makes
+    history_bytes: int | None = None
+    model_bytes: int | None = None
+    error: str | None = None
+    trace: list[list[float]] = field(default_factory=list)  # [Fock builds so far, energy]
+
+
+class Meter:
+    """Measures a run through subclasses of its SCF object and its mixer."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+        self.builds = 0
+        self.build_seconds = 0.0
+
+    def counted(self, mf: Any) -> Any:
+        meter = self
+
+        class Counted:
+            def get_veff(self, *args: Any, **kwargs: Any) -> Any:
+                meter.builds += 1
+                start = perf_counter()
+                potential = super().get_veff(*args, **kwargs)  # type: ignore[misc]
+                meter.build_seconds += perf_counter() - start
+                return potential
+
+            def energy_tot(self, *args: Any, **kwargs: Any) -> Any:
+                energy = super().energy_tot(*args, **kwargs)  # type: ignore[misc]
+                if math.isfinite(energy):
+                    meter.result.trace.append([meter.builds, float(energy)])
+                return energy
+
+        return lib.set_class(mf, (Counted, type(mf)))
+
+    def timed(self, cls: Any) -> type:
+        def update(mixer: Any, *args: Any, **kwargs: Any) -> Any:
+            start = perf_counter() - self.build_seconds
+            fock = cls.update(mixer, *args, **kwargs)
+            result = self.result
+            result.mixer_seconds = (result.mixer_seconds or 0) + perf_counter() - self.build_seconds - start
+            if isinstance(mixer, SCFMixer):
+                held, model = mixer.nbytes, mixer.model_nbytes
+            else:
+                held, model = sum(array.nbytes for array in mixer._buffer.values()), 0
+            result.history_bytes = max(result.history_bytes or 0, held)
+            result.model_bytes = max(result.model_bytes or 0, model)
+            return fock
+
+        return type(cls.__name__, (cls,), {"update": update})
+
+
+def measure(case: Case, mixer: str, conv_tol: float, max_cycle: int) -> Result:
+    """Run it from nothing. An exception becomes the result's `error`."""
+    gc.collect()  # PySCF chooses its algorithms by the memory in use
+    result = Result(case.name, mixer)
+    meter = Meter(result)
+    try:
+        mf = meter.counted(case.build())
+        mf.conv_tol, mf.max_cycle = conv_tol, max_cycle
+        cycles: list[None] = []
+        mf.callback = lambda _: cycles.append(None)
+        start = perf_counter()
+        mf = attach(mixer, mf, meter.timed)
+        energy = float(mf.kernel())
+        result.wall_seconds = perf_counter() - start
+        if not math.isfinite(energy):
+            raise ArithmeticError("the energy is not finite")
+        own_loop = getattr(mf, "open_orbital_optimizer_state", None)
+        result.cycles = len(own_loop.cycles if own_loop else cycles)
+        result.converged, result.energy = bool(mf.converged), energy
+    except Exception as error:
+        result.error = " ".join(f"{type(error).__name__}: {error}".split())
+    result.fock_builds = meter.builds
+    return result
