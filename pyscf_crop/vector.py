@@ -112,7 +112,9 @@ class VectorCROPDIIS(Mixer):
         damp: float = 0.0,
         safeguard: bool = True,
     ) -> None:
-        super().__init__(dev, filename, incore=incore, space=space, min_space=min_space, damp=damp, safeguard=safeguard)
+        super().__init__(
+            dev, filename, incore=incore, space=space, min_space=min_space, damp=damp, safeguard=safeguard
+        )
 
     def reset(self) -> None:
         super().reset()
@@ -184,11 +186,15 @@ class VectorCROPDIIS(Mixer):
             history.drop(-1)
         if self.safeguard and norm > JUMP * phase.last_norm:
             return self._unmixed(x, error, norm, "residual jumped")
+        if self.safeguard and phase.near and norm > JUMP**2 * last_control:
+            return self._unmixed(x, error, norm, "control residual parted")
         if not history or len(history) + 1 < self.min_space:
             return self._unmixed(x, error, norm)
 
         weights, phase.last_norm = history.weights(error, norm), norm
-        phase.provisional = self.safeguard and self.space > 2 and not phase.near and norm > NEAR * phase.first_norm
+        phase.provisional = (
+            self.safeguard and self.space > 2 and not phase.near and norm > NEAR * phase.first_norm
+        )
         if phase.provisional:
             mixed, control = history.mix(weights, x, error, keep_trial=True)
             history.push(mixed, control)
@@ -199,7 +205,9 @@ class VectorCROPDIIS(Mixer):
         phase.near = True
         return mixed, Cycle("crop", norm, history.norms[-1], np.nan, weights)
 
-    def _unmixed(self, x: np.ndarray, error: np.ndarray, norm: float, reason: str = "") -> tuple[np.ndarray, Cycle]:
+    def _unmixed(
+        self, x: np.ndarray, error: np.ndarray, norm: float, reason: str = ""
+    ) -> tuple[np.ndarray, Cycle]:
         """Take `x` as it is; with a `reason`, as the start of a new history."""
         if reason:
             self._history.keep_newest(0)

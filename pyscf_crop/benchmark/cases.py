@@ -8,7 +8,15 @@ from typing import Any
 from pyscf import dft, gto, scf
 
 SUITES = ("everyday", "hard", "large", "extra", "no_aufbau")
-QUICK = ("h2co_pbe", "hcooh_b3lyp", "cof2_hf", "ch3_b3lyp", "o2_hf", "nexe_ecp_core_guess", "hooo_radical_uhf")
+QUICK = (
+    "h2co_pbe",
+    "hcooh_b3lyp",
+    "cof2_hf",
+    "ch3_b3lyp",
+    "o2_hf",
+    "nexe_ecp_core_guess",
+    "hooo_radical_uhf",
+)
 
 
 class InputError(Exception):

@@ -57,7 +57,9 @@ def _benchmark(options: argparse.Namespace) -> None:
 def _cases(options: argparse.Namespace) -> list[Case]:
     inputs = list(dict.fromkeys(options.inputs))
     paths = [Path(name) for name in inputs if name not in SUITES]
-    given = {f.name: getattr(options, f.name) for f in fields(Chemistry) if getattr(options, f.name) is not None}
+    given = {
+        f.name: getattr(options, f.name) for f in fields(Chemistry) if getattr(options, f.name) is not None
+    }
     if given and not paths:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} is for XYZ files; a suite fixes its own")
     cases = [case for name in inputs if name in SUITES for case in suite(name)] if inputs else quick()
@@ -71,7 +73,9 @@ def _cases(options: argparse.Namespace) -> list[Case]:
         return cases
     wanted = options.cases.split(",")
     if unknown := set(wanted) - {case.name for case in cases}:
-        raise InputError(f"no case named {', '.join(sorted(unknown))} in {', '.join(inputs) or 'the default set'}")
+        raise InputError(
+            f"no case named {', '.join(sorted(unknown))} in {', '.join(inputs) or 'the default set'}"
+        )
     return [case for case in cases if case.name in wanted]
 
 

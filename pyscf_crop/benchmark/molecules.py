@@ -49,7 +49,9 @@ def _checked_case(path: Path, name: str, chemistry: Chemistry) -> Case:
     atoms = read_xyz(path)
     if pairs := sorted(KDTree([atom[1:] for atom in atoms]).query_pairs(TOO_CLOSE)):
         raise InputError(f"atoms {pairs[0][0] + 1} and {pairs[0][1] + 1} lie on top of each other")
-    ecp = {symbol: found for symbol in sorted({a[0] for a in atoms}) if (found := _ecp(chemistry.basis, symbol))}
+    ecp = {
+        symbol: found for symbol in sorted({a[0] for a in atoms}) if (found := _ecp(chemistry.basis, symbol))
+    }
     electrons = _electrons(atoms, ecp, chemistry)
     xc = None if chemistry.xc is None or chemistry.xc.lower() == "hf" else chemistry.xc
     case = Case(
@@ -64,7 +66,9 @@ def _checked_case(path: Path, name: str, chemistry: Chemistry) -> Case:
     if xc is not None:
         _check_functional(case)
     if (electrons + abs(case.spin)) // 2 > case.build().mol.nao:
-        raise InputError(f"impossible charge {case.charge} and spin {case.spin}: the basis has too few orbitals")
+        raise InputError(
+            f"impossible charge {case.charge} and spin {case.spin}: the basis has too few orbitals"
+        )
     return case
 
 

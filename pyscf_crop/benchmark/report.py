@@ -13,7 +13,9 @@ AT_LOWEST = 1e-3  # Eh
 
 
 def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
-    results = [store.results[case, mixer] for case in cases for mixer in mixers if (case, mixer) in store.results]
+    results = [
+        store.results[case, mixer] for case in cases for mixer in mixers if (case, mixer) in store.results
+    ]
     header = ["case", "mixer", "status", "energy/Eh", "above lowest", "cycles", "builds", "wall/s", "mixer/s"]
     text = [_table([[*header, "history/MB", "model/MB"], *(_run_row(store, r) for r in results)], 3), ""]
 
@@ -32,7 +34,9 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
     text += [_table(rows, 2), ""]
     text.append("Ratios cover the cases where both converged; builds and wall are geometric means.")
     text.append("'At lowest' is converged within 1 mEh of the lowest energy known.")
-    errors = [f"Error in {printable(r.case)} with {r.mixer}: {printable(r.error)}" for r in results if r.error]
+    errors = [
+        f"Error in {printable(r.case)} with {r.mixer}: {printable(r.error)}" for r in results if r.error
+    ]
     return "\n".join(text + notes + errors)
 
 
@@ -51,7 +55,9 @@ def printable(text: str) -> str:
 
 def _cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    risky = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in "\t\r")
+    risky = isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in "\t\r"
+    )
     return f"'{value}" if risky else value
 
 
@@ -83,7 +89,12 @@ def _run_row(store: Store, r: Result) -> list[str]:
         (r.mixer_seconds, ".2f"),
         *((size and size / 1e6, ".2f") for size in (r.history_bytes, r.model_bytes)),
     ]
-    return [printable(r.case), r.mixer, status, *("-" if n is None else format(n, spec) for n, spec in numbers)]
+    return [
+        printable(r.case),
+        r.mixer,
+        status,
+        *("-" if n is None else format(n, spec) for n, spec in numbers),
+    ]
 
 
 def _table(rows: list[list[str]], text_columns: int) -> str:

@@ -15,7 +15,9 @@ from .measure import Result, measure
 from .store import Store
 
 DIED = "the worker process died (out of memory?)"
-WARM_UP = Case("warm-up", "", "Li 0 0 0; H 0 0 1.6", "Angstrom", 0, 0, "sto-3g", None, "RKS", "pbe0", grid_level=0)
+WARM_UP = Case(
+    "warm-up", "", "Li 0 0 0; H 0 0 1.6", "Angstrom", 0, 0, "sto-3g", None, "RKS", "pbe0", grid_level=0
+)
 
 
 def run(store: Store, cases: list[Case], mixers: list[str], jobs: int) -> None:

@@ -41,7 +41,9 @@ class Diagnosis:
             return None
         filling = self._system.orthonormal(point.dm) / self._system.capacity(point.dm)
         inverted = self._aufbau and self._is_inverted(point, filling)
-        moved = self._filling is not None and (abs(filling - self._filling) ** 2).sum(axis=(-2, -1)).max() > SWAP
+        moved = (
+            self._filling is not None and (abs(filling - self._filling) ** 2).sum(axis=(-2, -1)).max() > SWAP
+        )
         self._swaps.append(bool(moved or inverted))
         self._filling = filling
 
@@ -61,4 +63,7 @@ class Diagnosis:
         x = self._system.x
         energies, orbitals = np.linalg.eigh(x.conj().swapaxes(-1, -2) @ point.fock @ x)
         filled = (orbitals.conj() * (filling @ orbitals)).sum(axis=-2).real > 0.5
-        return any(e[f].max(initial=-np.inf) > e[~f].min(initial=np.inf) for e, f in zip(energies, filled, strict=True))
+        return any(
+            e[f].max(initial=-np.inf) > e[~f].min(initial=np.inf)
+            for e, f in zip(energies, filled, strict=True)
+        )

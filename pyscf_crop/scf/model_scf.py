@@ -10,6 +10,7 @@ from ..solvers.subspace import Subspace
 from .filling import Filling, fills_by_energy, gradient_tolerance, is_smeared
 from .history import History, Layout
 from .iteration import Iteration
+from .response import NotApplicable
 from .safeguard import Safeguard
 from .system import Point, System
 
@@ -106,4 +107,7 @@ class ModelSCF:
     def _evaluate(self, point: Point, swap: int | None = None) -> Point:
         self.steps += 1
         dm, heat = self._fill(point, swap)
-        return replace(self._system.evaluate(self._fock(dm), dm), heat=heat)
+        fock = self._fock(dm)
+        if not np.isfinite(fock).all():
+            raise NotApplicable("it gave NaN or infinity")
+        return replace(self._system.evaluate(fock, dm), heat=heat)

@@ -4,13 +4,14 @@ From the mixed pair (F', D'), solve F = F' + G(D(F) - D') and hand PySCF that F.
 as the run converges, so the model changes the path but not what counts as a solution.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .filling import fills_lowest_levels
 from .model_scf import ModelSCF
-from .response import ResponseModel
+from .response import NotApplicable, ResponseModel
 from .system import Point, System
 
 WEAKEST = 0.1  # a model reined in below this strength is dropped
@@ -38,16 +39,17 @@ class Preconditioner:
         self._state_in_doubt = False
 
     @property
-    def exhausted(self) -> bool:
-        return self.strength < WEAKEST
-
-    @property
     def residual_after_plain_step(self) -> float:
         """What to expect if the last solution were followed by an unmixed step."""
         return self._growth * max(self._error, self.model.accuracy) * (self._start_norm or 0)
 
     def review(self, real: Point, stagnant: bool) -> None:
-        """Compare the `real` Fock matrix with the last prediction, and with predicting no change."""
+        """Compare the `real` Fock matrix with the last prediction, and with predicting no change.
+
+        Raises `NotApplicable` when the model is to be dropped.
+        """
+        if np.iscomplexobj(real.fock) or np.iscomplexobj(real.dm):
+            raise NotApplicable("the orbitals are complex")
         forecast, self._forecast = self._forecast, None
         if forecast is None:
             return
@@ -59,6 +61,8 @@ class Preconditioner:
             self.strength /= 2
         elif with_model < without / 2:
             self.strength = min(1.0, 2 * self.strength)
+        if self.strength < WEAKEST:
+            raise NotApplicable("its predictions keep failing")
 
     def solve(self, mf: Any, start: Point, present: Point, pure: bool) -> tuple[Point, int]:
         """The model's solution near the mixed point `start`, and the steps it took.
@@ -67,15 +71,18 @@ class Preconditioner:
         The second, which starts from a real Fock matrix nearby, then tries the neighbouring states too.
         """
         response = self.model.about(start.dm)
+        # The loop adds the user's level shift to our result, so the model must see it and then give it up.
+        shift = np.reshape(mf.level_shift, (-1, 1, 1, 1)) * self._system.level_shift(present.dm)
+        shifted = _plus(start, shift)
         problem = ModelSCF(
             mf,
             self._system,
-            lambda dm: start.fock + self.strength * response(dm),
+            lambda dm: shifted.fock + self.strength * response(dm),
             present,
             self.model.accuracy,
             self._growth,
         )
-        solution = problem.solve(start, pure)
+        solution = problem.solve(shifted, pure)
         if self._state_in_doubt and solution.solved:
             lower = problem.lower_state(solution)
             solution, self._state_in_doubt = lower or solution, lower is not None
@@ -84,5 +91,10 @@ class Preconditioner:
 
         self._start_norm, self._growth = float(np.linalg.norm(start.residual)), problem.growth
         self._unsolved = 0 if solution.solved else self._unsolved + 1
-        self._forecast = start.fock, solution.point.fock
-        return solution.point, problem.steps
+        point = _plus(solution.point, -shift)
+        self._forecast = start.fock, point.fock
+        return point, problem.steps
+
+
+def _plus(point: Point, matrix: np.ndarray) -> Point:
+    return replace(point, fock=point.fock + matrix, effective=point.effective + matrix)

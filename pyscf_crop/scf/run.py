@@ -56,11 +56,15 @@ class Run:
             mixed, cycle = self.iteration.step(trial, self._source(call), min_space=min_space, build=build)
 
         output = mixed.effective
-        model = self._model(mf, present, cycle, log) if precondition else None
-        if model and not self._shifted and (trial is not None or fills_by_energy(mf)):
-            solution, steps = model.solve(mf, mixed, present, trial is not None and cycle.kind != "energy")
-            solution, cycle = self._polish(call, model, present, solution, replace(cycle, model_steps=steps))
-            output = solution.effective
+        if precondition and self._model_wanted:
+            try:
+                output, cycle = self._precondition(call, present, mixed, cycle, log, from_guess=trial is None)
+            except (NotApplicable, NotImplementedError, MemoryError) as reason:
+                log.info(
+                    "CROP runs without the response model (no preconditioner): %s",
+                    str(reason) or repr(reason),
+                )
+                self._preconditioner, self._model_wanted = None, False
         if damp and mixed.previous is not None:
             output = (1 - damp) * output + damp * mixed.previous
 
@@ -71,9 +75,22 @@ class Run:
     def model_nbytes(self) -> int:
         return self._preconditioner.model.nbytes if self._preconditioner else 0
 
-    @property
-    def _shifted(self) -> bool:
-        return bool(self.iteration.safeguard and self.iteration.safeguard.shift)
+    def _precondition(
+        self, call: Call, present: Point, mixed: Point, cycle: Cycle, log: Any, *, from_guess: bool
+    ) -> tuple[np.ndarray, Cycle]:
+        """The model's improvement on the mixed Fock matrix. The model is built on first use."""
+        mf, safeguard = call.mf, self.iteration.safeguard
+        if self._preconditioner is None:
+            self._preconditioner = Preconditioner(mf, self.system)
+            log.info("CROP response model: %s", self._preconditioner.model.description)
+        model = self._preconditioner
+        model.review(present, "stagnation" in cycle.safeguard)
+        # A shortened step is to stay short, and a guess does not show the user's own occupations.
+        if (safeguard and safeguard.shift) or (from_guess and not fills_by_energy(mf)):
+            return mixed.effective, cycle
+        solution, steps = model.solve(mf, mixed, present, pure=not from_guess and cycle.kind != "energy")
+        solution, cycle = self._polish(call, model, present, solution, replace(cycle, model_steps=steps))
+        return solution.effective, cycle
 
     def _polish(
         self, call: Call, model: Preconditioner, present: Point, solution: Point, cycle: Cycle
@@ -84,14 +101,18 @@ class Run:
         can multiply the error a thousandfold and so undo the convergence.
         """
         mf, tol = call.mf, gradient_tolerance(call.mf)
-        if not (self.iteration.safeguard and mf.conv_check and cycle.residual_norm < ABOUT_TO_STOP * tol):
+        if not (
+            self.iteration.safeguard
+            and mf.conv_check
+            and not np.any(mf.level_shift)
+            and cycle.residual_norm < ABOUT_TO_STOP * tol
+        ):
             return solution, cycle
         builds, steps, norm = 0, cycle.model_steps, cycle.residual_norm
-        while builds < MAX_POLISH and model.residual_after_plain_step > 2 * tol:
+        while builds < MAX_POLISH and model.residual_after_plain_step > 2 * tol:  # the last check allows 3
             dm, warmth = Filling(mf, self.system, present.dm)(solution)
             point = replace(self.system.evaluate(self._fock(mf, call, dm), dm), heat=warmth)
             mixed, inner = self.iteration.step(point, solution.effective)
-            model.review(point, stagnant=False)
             solution, more = model.solve(mf, mixed, point, inner.kind != "energy")
             builds, steps = builds + 1, steps + more
             if inner.residual_norm > norm / 2:
@@ -127,24 +148,6 @@ class Run:
         fock = mf.get_fock(call.h1e, call.s, mf.get_veff(mf.mol, density), density)
         spins = [fock.focka, fock.fockb] if self.system.open_shell else fock
         return self.system.blocks(checks.finite("the Fock matrix of the mixed density", spins))
-
-    def _model(self, mf: Any, present: Point, cycle: Cycle, log: Any) -> Preconditioner | None:
-        """The preconditioner, built on first use and dropped once it has proved wrong."""
-        if not self._model_wanted:
-            return None
-        try:
-            if self._preconditioner is None:
-                self._preconditioner = Preconditioner(mf, self.system)
-                log.info("CROP response model: %s", self._preconditioner.model.description)
-            if np.iscomplexobj(present.fock) or np.iscomplexobj(present.dm):
-                raise NotApplicable("the orbitals are complex")
-            self._preconditioner.review(present, "stagnation" in cycle.safeguard)
-            if self._preconditioner.exhausted:
-                raise NotApplicable("its predictions keep failing")
-        except NotApplicable as reason:
-            log.info("CROP runs without the response model (no preconditioner): %s", reason)
-            self._preconditioner, self._model_wanted = None, False
-        return self._preconditioner
 
     def _finish(self, call: Call, present: Point, output: np.ndarray, log: Any) -> None:
         self._cycles += 1

@@ -18,7 +18,9 @@ def _pools(large: bool) -> ThreadpoolController:
     pools = ThreadpoolController().select(user_api="blas")
     if not large:
         return pools
-    return pools.select(filepath=[pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]])
+    return pools.select(
+        filepath=[pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]]
+    )
 
 
 def blas_threads(size: int) -> AbstractContextManager[Any]:

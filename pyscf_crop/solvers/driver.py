@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from . import checks
+from .least_squares import EPS
 from .methods import Evaluate, Point, Step
 from .problem import DEFAULT_DEPTH, Options, Problem, is_single
-from .subspace import EPS
 
 
 class Status(IntEnum):

@@ -83,7 +83,7 @@ def anderson(setting: Setting, point: Point) -> Method:
     """Algorithm 1: the history holds the evaluated points."""
     history = setting.history
     while True:
-        weights = history.weights(point.f, point.norm)
+        weights = history.weights(point.f, point.norm, precise=True)
         request = setting.trial(*history.mix(weights, point.x, point.f, keep_trial=True, out=point.x))
         del point
         point = yield request

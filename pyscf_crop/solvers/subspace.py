@@ -5,10 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from . import least_squares
+
 Inner = Callable[[np.ndarray, np.ndarray], complex]
 Allocate = Callable[[tuple[int, int], Any], Any]
 
-EPS = float(np.finfo(float).eps)
+QR_WORK = 1 << 22  # length times depth squared, up to which a QR takes milliseconds
 BLOCK = 1 << 15  # elements a pass handles at once: a few rows of this length stay in the cache
 FIRST_ROWS = 16  # a deeper history grows by doubling
 
@@ -80,11 +82,12 @@ class Subspace:
     def norm(self, f: np.ndarray) -> float:
         return float(np.sqrt(abs(self.dot(f, f))))
 
-    def weights(self, f: np.ndarray, norm: float | None = None) -> np.ndarray:
+    def weights(self, f: np.ndarray, norm: float | None = None, *, precise: bool = False) -> np.ndarray:
         """Weights that sum to one and minimise the norm of the mixed residual; the trial's is last.
 
         Differences that rounding cannot tell from a combination of newer ones are left out. The
-        search starts at the smallest residual, so the result is never worse than that.
+        search starts at the smallest residual, so the result is never worse than that. `precise`
+        redoes an ill-conditioned problem by QR if it is small, as Anderson's raw histories often need.
         """
         count = len(self)
         if not count:
@@ -102,7 +105,11 @@ class Subspace:
         gram[stale, stale] = squares
         self._gram = gram[:-1, :-1]
 
-        steps = _solve_newest_first(gram, -products[-1].conj(), norms[1:] + norms[:-1])
+        sizes = norms[1:] + norms[:-1]
+        steps, accurate = least_squares.from_gram(gram, -products[-1].conj(), sizes)
+        if precise and not (accurate or self._inner or self._real) and f.size * count**2 <= QR_WORK:
+            residuals = np.array([*(self.f(i) for i in range(count)), f])
+            steps = least_squares.from_vectors(np.diff(residuals, axis=0), -residuals[start], sizes)
         weights = -np.diff(steps, prepend=0, append=0)
         weights[start] += 1
         return weights
@@ -264,26 +271,3 @@ def output(out: np.ndarray | None, size: int, dtype: np.dtype) -> np.ndarray:
 
 def _common_type(*arrays: Any) -> np.dtype:
     return np.result_type(float, *(array.dtype for array in arrays if array is not None))
-
-
-def _solve_newest_first(gram: np.ndarray, rhs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Solve normal equations by Gram-Schmidt from the last column back, skipping dependent columns.
-
-    Column j is a difference of vectors whose norms add up to ``sizes[j]``, so its products with a
-    unit vector are known to ``EPS * sizes[j]``. A column counts if its new part stands clear of that.
-    """
-    lengths = np.sqrt(gram.diagonal().real)
-    live = np.flatnonzero(lengths > 16 * EPS * sizes)[::-1]
-    scale = 1 / lengths[live]
-    matrix = gram[np.ix_(live, live)] * scale * scale[:, None]
-    noise = 16 * EPS * sizes[live] * scale
-    basis = np.zeros_like(matrix)  # row j: coefficients of the j-th orthonormal vector, or zeros
-    for j in range(len(live)):
-        overlaps = basis[:j, :j].conj() @ matrix[:j, j]
-        vector = np.append(-overlaps @ basis[:j, :j], 1)
-        square = 1 - np.vdot(overlaps, overlaps).real
-        if square > np.linalg.norm(vector) * np.linalg.norm(vector * noise[: j + 1]):
-            basis[j, : j + 1] = vector / np.sqrt(square)
-    solution = np.zeros(len(rhs), np.result_type(gram, rhs))
-    solution[live] = scale * ((basis.conj() @ (scale * rhs[live])) @ basis)
-    return solution

@@ -1,0 +1,78 @@
+import io
+
+import numpy as np
+from pyscf import ao2mo, dft, gto, scf
+
+from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
+
+MIXERS = [CROPDIIS, CROPAndersonDIIS, RCROPDIIS]
+PAPER = {"safeguard": False, "precondition": False}
+WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
+
+
+def molecule(atom=WATER, basis="6-31g", **options):
+    return gto.M(atom=atom, basis=basis, verbose=0, **options)
+
+
+def cation(**options):
+    return molecule(charge=1, spin=1, **options)
+
+
+def ks(mol, xc="pbe", cls=dft.KS):
+    mf = cls(mol)
+    mf.xc, mf.grids.level = xc, 0
+    return mf
+
+
+def hubbard(u, sites=6):
+    mol = gto.M(verbose=0)
+    mol.nelectron, mol.incore_anyway = sites, True
+    h1e = np.diag(np.linspace(0, 1, sites)) - np.eye(sites, k=1) - np.eye(sites, k=-1)
+    overlap = np.eye(sites)
+    mf = scf.RHF(mol)
+    mf.get_hcore, mf.get_ovlp, mf.init_guess = lambda *_: h1e, lambda *_: overlap, "1e"
+    set_repulsion(mf, u)
+    return mf
+
+
+def set_repulsion(mf, u):
+    sites = mf.mol.nelectron
+    eri = np.zeros((sites,) * 4)
+    eri[(np.arange(sites),) * 4] = u
+    mf._eri = ao2mo.restore(8, eri, sites)
+
+
+def solve(mf, mixer=None, **attributes):
+    if mixer is not None:
+        mf.diis = mixer
+    mf.set(**attributes).kernel()
+    return mf
+
+
+def energies(mf, mixer=None, **attributes):
+    """The energy after each cycle."""
+    found = []
+    solve(mf, mixer, callback=lambda scope: found.append(scope["e_tot"]), **attributes)
+    return np.array(found)
+
+
+def count_builds(mf):
+    calls, original = [], mf.get_veff
+    mf.get_veff = lambda *args, **kwargs: calls.append(None) or original(*args, **kwargs)
+    return calls
+
+
+def capture_log(mf, verbose):
+    mf.verbose, mf.stdout = verbose, io.StringIO()
+    return mf.stdout
+
+
+def matrices(mf, count):
+    """(s, d, f) of the first cycles of a plain iteration."""
+    s, dm, found = mf.get_ovlp(), mf.get_init_guess(), []
+    for _ in range(count + 1):
+        fock = mf.get_fock(dm=dm)
+        found.append((s, dm, fock))
+        levels, orbitals = mf.eig(fock, s)
+        dm = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
+    return found[1:]

@@ -1,0 +1,142 @@
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from helpers import count_builds
+
+from pyscf_crop.benchmark import contenders, report, runner
+from pyscf_crop.benchmark.cases import SUITES, InputError, quick, suite
+from pyscf_crop.benchmark.cli import main
+from pyscf_crop.benchmark.measure import measure
+from pyscf_crop.benchmark.store import Store
+
+SMALL = replace(runner.WARM_UP, name="lih")
+
+
+def results(folder):
+    return json.loads((folder / "results.json").read_text())["results"]
+
+
+def test_every_case_builds_and_keeps_its_source():
+    cases = [case for name in SUITES for case in suite(name)]
+    assert len({case.name for case in cases}) == len(cases) and len(quick()) == 7
+    assert all(case.source and case.build().mol.nao for case in cases)
+
+
+@pytest.mark.parametrize("mixer", contenders.available())
+def test_every_contender_reaches_the_same_energy(mixer):
+    case = replace(SMALL, method="RHF", xc=None)
+    result = measure(case, mixer, 1e-9, 100)
+    assert result.converged and result.energy == pytest.approx(case.build().kernel(), abs=1e-7)
+    assert result.trace[-1] == [result.fock_builds, result.energy]
+
+
+def test_builds_are_counted_whoever_makes_them():
+    mf = SMALL.build()
+    builds = count_builds(mf)
+    mf.kernel()
+    assert measure(SMALL, "cdiis", 1e-9, 100).fock_builds == len(builds)
+    rcrop = measure(SMALL, "paper-rcrop:3", 1e-9, 100)
+    assert rcrop.fock_builds == 2 * rcrop.cycles
+    assert rcrop.history_bytes == 2 * 8 * (3 * 6**2 + 1) and 0 < rcrop.mixer_seconds < rcrop.wall_seconds
+
+
+def test_users_file_from_command_to_plots(tmp_path, capsys):
+    path, out = tmp_path / r"=$\oops$ é.xyz", tmp_path / "my results"
+    path.write_text("2\n\nLi 0 0 0\nH 0 0 1.6\n")
+    command = [str(path), "--basis", "sto-3g", "--out", str(out)]
+    assert main([*command, "--mixers", "cdiis,crop", "--jobs", "2"]) == 0
+    assert "1 of 1" in capsys.readouterr().out
+    first = results(out)
+    with (out / "results.csv").open(encoding="utf-8") as file:
+        assert [row["case"] for row in csv.DictReader(file)] == [f"'{path.stem}"] * 2
+    assert all((out / name).stat().st_size > 5000 for name in ("convergence.png", "profile.png"))
+
+    for change in (["--conv-tol", "1e-6"], ["--basis", "6-31g"], ["--xc", "pbe"]):
+        assert main(command + change) == 2 and "other settings" in capsys.readouterr().err
+    path.write_text("2\n\nLi 0 0 0\nH 0 0 1.7\n")
+    assert main(command) == 2 and results(out) == first
+
+
+class Fatal(float):
+    """Ends the process that unpickles it."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
+    cases = [replace(SMALL, name="raises", xc="nonsense"), replace(SMALL, name="dies"), SMALL]
+    with closing(Store(tmp_path)) as store:
+        store.admit(cases, {"conv_tol": 1e-9, "max_cycle": 100, "threads": 1})
+        cases[1] = replace(cases[1], lowest_known_energy=Fatal())
+        runner.run(store, cases, ["cdiis"], 1)
+        text = report.summary(store, [case.name for case in cases], ["cdiis"])
+    assert [result["converged"] for result in results(tmp_path)] == [False, False, True]
+    assert "1/3" in text and "Error in raises" in text and "died" in text and "cdiis: raises, dies" in text
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_resumes(tmp_path, how):
+    arguments = ["everyday", "--cases", "h2co_pbe,o2_hf", "--mixers", "cdiis,crop", "--out", str(tmp_path)]
+    command = [sys.executable, "-m", "pyscf_crop.benchmark", *arguments]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not ((tmp_path / "results.json").exists() and results(tmp_path)):
+            time.sleep(0.01)
+        process.send_signal(how)
+        assert "Traceback" not in process.communicate(timeout=60)[1]  # returns once the workers are gone too
+    finished = results(tmp_path)
+    assert 0 < len(finished) < 4 and main(arguments) == 0
+    assert len(results(tmp_path)) == 4 and results(tmp_path)[0]["wall_seconds"] == finished[0]["wall_seconds"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--mixers", "magic"], "unknown mixer"),
+        (["--mixers", "crop:x"], "space"),
+        (["--jobs", "0"], "--jobs"),
+        (["evryday"], "nor a suite"),
+        (["none.xyz"], "none.xyz"),
+        (["hard", "--xc", "pbe"], "--xc"),
+        (["--cases", "x"], "no case"),
+    ],
+)
+def test_bad_arguments_stop_before_any_work(tmp_path, capsys, arguments, cause):
+    assert main([*arguments, "--out", str(tmp_path / "out")]) == 2
+    error = capsys.readouterr().err
+    assert cause in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("name", ["results.json", "results.csv"])
+def test_foreign_files_are_not_overwritten(tmp_path, name):
+    (tmp_path / name).write_text("[1]")
+    assert main(["--out", str(tmp_path)]) == 2 and (tmp_path / name).read_text() == "[1]"
+
+
+def test_a_folder_serves_one_run_at_a_time(tmp_path):
+    with closing(Store(tmp_path)), pytest.raises(InputError, match="in use"):
+        Store(tmp_path)
+
+
+def test_version_one_results_open_whole(tmp_path):
+    shutil.copy(Path(__file__).parent / "data" / "results-v1.json", tmp_path / "results.json")
+    with closing(Store(tmp_path)) as store:
+        loaded = [
+            vars(result) | {"above_lowest": store.above_lowest(result)} for result in store.results.values()
+        ]
+    assert len(loaded) == 2 and loaded == results(tmp_path)

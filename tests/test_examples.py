@@ -1,0 +1,32 @@
+import doctest
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+EXPECTED = {
+    "first_use": "same energy: True",
+    "hard_open_shell": "CROP: converged True",
+    "geometry_optimisation": "O-H distance: 0.989",
+    "periodic_cell": "converged: True",
+    "ccsd": "lambda converged: True",
+    "generic_solver": "success: True",
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, tmp_path):
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / f"{name}.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert EXPECTED[name] in done.stdout
+
+
+@pytest.mark.parametrize("module", ["solvers.driver", "solvers.stepper", "scf.mixers", "vector"])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(import_module(f"pyscf_crop.{module}"))
+    assert outcome.attempted and not outcome.failed

@@ -1,0 +1,64 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+
+from pyscf_crop.solvers import Status, root
+from pyscf_crop.solvers.paper import problems
+
+
+@pytest.mark.parametrize(
+    ("make", "method", "depth", "status", "steps", "residual"),
+    [
+        (problems.dominant_linear, "crop", None, Status.BREAKDOWN, 18, 6.28e-8),
+        (problems.dominant_linear, "crop", 2, Status.CONVERGED, 19, 9.56e-11),
+        (problems.dominant_linear, "crop", 1, Status.CONVERGED, 32, 5.19e-11),
+        (problems.dominant_linear, "crop-anderson", 2, Status.CONVERGED, 21, None),
+        (problems.small_nonlinear, "crop", None, Status.BREAKDOWN, 2, None),
+        (problems.small_nonlinear, "crop", 2, Status.BREAKDOWN, 2, None),
+        (problems.small_nonlinear, "rcrop", 1, Status.CONVERGED, 4, None),
+        (problems.small_nonlinear, "rcrop", 2, Status.CONVERGED, 4, None),
+        (problems.delay, "crop", None, Status.BREAKDOWN, 4, None),
+    ],
+)
+def test_numbers_of_the_paper(make, method, depth, status, steps, residual):
+    result = make().solve(method, depth)
+    assert (result.status, result.nit) == (status, steps)
+    assert residual is None or np.linalg.norm(result.fun) == pytest.approx(residual, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("make", [problems.tridiagonal, problems.seven_diagonal])
+def test_full_anderson_follows_crop_anderson_though_its_history_is_ill_conditioned(make):
+    raw, compressed = (make().solve(method, None).residual_norms for method in ("anderson", "crop-anderson"))
+    assert raw == pytest.approx(compressed, rel=0.01, abs=0)
+
+
+def test_crop_two_solves_bratu_in_240_evaluations():
+    result = problems.bratu().solve("crop", 2)
+    assert result.success and result.nfev <= 240
+
+
+@pytest.mark.parametrize("example", problems.examples(), ids=lambda example: example.name)
+def test_the_default_solves_every_problem(example):
+    assert root(example.fun, example.x0, beta=example.beta, tol=example.tol).success
+
+
+def paper(*arguments):
+    command = [sys.executable, "-m", "pyscf_crop.solvers.paper", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_command_prints_the_table_and_draws_every_figure(tmp_path):
+    scipy.io.mmwrite(tmp_path / "own.mtx", np.diag(np.arange(1.0, 9)) + 0.1)
+    done = paper("--matrix", tmp_path / "own.mtx", "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "own.mtx" in done.stdout and "6.29e-08, breakdown" in done.stdout
+    assert len(list(tmp_path.glob("*.png"))) == 10
+
+
+def test_a_bad_matrix_file_gets_one_line(tmp_path):
+    (tmp_path / "bad.mtx").write_text("nonsense")
+    done = paper("--matrix", tmp_path / "bad.mtx")
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "bad.mtx" in done.stderr
