@@ -42,6 +42,11 @@ def set_repulsion(mf, u):
     mf._eri = ao2mo.restore(8, eri, sites)
 
 
+def pruned(mf):
+    """Older PySCF drops linear dependences only when asked."""
+    return mf if hasattr(mf, "check_linear_dependency") else scf.addons.remove_linear_dep_(mf, 1e-6, 1e-6)
+
+
 def solve(mf, mixer=None, **attributes):
     if mixer is not None:
         mf.diis = mixer

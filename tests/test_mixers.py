@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import MIXERS, PAPER, capture_log, cation, count_builds, energies, ks, matrices, molecule, solve
-from pyscf import cc, lib, scf
+from pyscf import cc, lib, scf, solvent
 
 from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, VectorCROPDIIS, accelerate
 
@@ -43,7 +43,7 @@ def test_truncated_algorithms_as_written(cls, make):
 
 
 @every_mixer
-@pytest.mark.parametrize("make", [lambda: scf.RHF(molecule()), lambda: ks(molecule()).PCM()])
+@pytest.mark.parametrize("make", [lambda: scf.RHF(molecule()), lambda: solvent.PCM(ks(molecule()))])
 def test_record_accounts_for_every_fock_build(cls, make):
     mf = make()
     builds = count_builds(mf)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, capture_log, count_builds, ks, molecule, solve
+from helpers import MIXERS, PAPER, capture_log, count_builds, ks, molecule, pruned, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from pyscf import scf
@@ -42,8 +42,8 @@ def test_hard_cases_reach_the_lowest_known_energy(name, route):
 
 @pytest.mark.parametrize("name", ["sco_rohf", "uo2_ecp_uhf", "h8_near_dependent", "h24_chain_pbe", "feh_uhf"])
 def test_other_kinds_end_no_higher_than_pyscf(name):
-    mf = solve(accelerate(CASES[name].build()))
-    assert mf.converged and mf.e_tot < solve(CASES[name].build()).e_tot + 1e-8
+    mf = solve(accelerate(pruned(CASES[name].build())))
+    assert mf.converged and mf.e_tot < solve(pruned(CASES[name].build())).e_tot + 1e-8
 
 
 @pytest.mark.parametrize("cls", MIXERS)
@@ -62,7 +62,9 @@ def test_a_saddle_is_left_downhill():
 
 
 def test_a_short_history_beats_pyscfs():
-    ours, theirs = (scf.RHF(molecule("O 0 0 1.33; C 0 0 0.14; F 0 1.07 -0.64; F 0 -1.07 -0.64")) for _ in range(2))
+    ours, theirs = (
+        scf.RHF(molecule("O 0 0 1.33; C 0 0 0.14; F 0 1.07 -0.64; F 0 -1.07 -0.64")) for _ in range(2)
+    )
     builds = count_builds(ours), count_builds(theirs)
     solve(ours, CROPDIIS(space=3, precondition=False))
     solve(theirs, diis_space=3)

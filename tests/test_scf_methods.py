@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, WATER, capture_log, cation, hubbard, ks, molecule, solve
-from pyscf import dft, scf
+from helpers import MIXERS, PAPER, WATER, capture_log, cation, hubbard, ks, molecule, pruned, solve
+from pyscf import dft, scf, solvent
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -39,11 +39,6 @@ def excited(cls):
     guess = ground.make_rdm1(ground.mo_coeff, occupations)
     mf.get_init_guess = lambda *_, **__: np.array(guess)
     return scf.addons.mom_occ(mf, ground.mo_coeff[0] if cls is scf.ROHF else ground.mo_coeff, occupations)
-
-
-def dependent():
-    mf = scf.RHF(molecule(f"{WATER}; ghost-H 0 0.757 -0.4691"))
-    return mf if hasattr(mf, "check_linear_dependency") else scf.addons.remove_linear_dep_(mf, 1e-6, 1e-6)
 
 
 def cell(**options):
@@ -84,14 +79,14 @@ WITH_MODEL = {
     "labels": lambda: ks(molecule("O1 0 0 0.1; H1 0 0.76 -0.47; H@2 0 -0.76 -0.47")),
     "x2c": lambda: scf.RHF(molecule()).x2c(),
     "cartesian": lambda: ks(molecule(basis="6-31g*", cart=True), "pbe0"),
-    "pcm": lambda: solvated(ks(molecule()).PCM()),
-    "rohf in ddcosmo": lambda: solvated(scf.ROHF(cation()).ddCOSMO()),
+    "pcm": lambda: solvated(solvent.PCM(ks(molecule()))),
+    "rohf in ddcosmo": lambda: solvated(solvent.ddCOSMO(scf.ROHF(cation()))),
     "smearing": lambda: scf.addons.smearing_(ks(molecule(CHAIN)), sigma=0.05),
     "uhf smearing": lambda: scf.addons.smearing_(scf.UHF(cation()), sigma=0.05, method="gauss"),
     "frac_occ": lambda: scf.addons.frac_occ(scf.RHF(molecule("O 0 0 0; O 0 0 1.2"))),
     "mom": lambda: excited(scf.UHF),
     "rohf mom": lambda: excited(scf.ROHF),
-    "dependent basis": dependent,
+    "dependent basis": lambda: pruned(scf.RHF(molecule(f"{WATER}; ghost-H 0 0.757 -0.4691"))),
     "level shift": lambda: scf.UHF(cation()).set(level_shift=(0.3, 0.1)),
     "no beta electrons": lambda: ks(molecule("H 0 0 0; H 0 0 1", spin=2)),
     "one electron": lambda: ks(molecule("H 0 0 0; H 0 0 1", charge=1, spin=1)),

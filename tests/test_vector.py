@@ -13,6 +13,10 @@ D = np.linspace(0.1, 1.5, 40)
 def complex_ccsd():
     mf = solve(scf.GHF(molecule(basis="sto-3g")))
     mf.mo_coeff = mf.mo_coeff * np.exp(1j * np.arange(14))
+    try:
+        cc.GCCSD(mf).ao2mo()
+    except AssertionError:
+        pytest.skip("this PySCF has no complex coupled cluster")
     return cc.GCCSD(mf)
 
 

@@ -44,7 +44,7 @@ def _open_orbital_optimizer(mf: Any, space: int, timed: Timed) -> Any:
     return open_orbital_optimizer(mf, config)
 
 
-PAPER = {"safeguard": False, "precondition": False}
+PAPER: dict[str, Any] = {"safeguard": False, "precondition": False}
 CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "cdiis": partial(_pyscf, scf.diis.CDIIS),
     "adiis": partial(_pyscf, scf.diis.ADIIS),

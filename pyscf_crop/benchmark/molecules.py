@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pyscf import dft, gto
@@ -61,7 +61,7 @@ def _checked_case(path: Path, name: str, chemistry: Chemistry) -> Case:
         unit="Angstrom",
         ecp=ecp or None,
         method=("U" if chemistry.spin else "R") + ("HF" if xc is None else "KS"),
-        **vars(chemistry) | {"xc": xc},
+        **vars(replace(chemistry, xc=xc)),
     )
     if xc is not None:
         _check_functional(case)

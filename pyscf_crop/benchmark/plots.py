@@ -57,7 +57,7 @@ def _profile(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
     panels = {"fock_builds": "Fock builds", "wall_seconds": "wall time"}
     for axes, (cost, title) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         costs = {key: getattr(r, cost) for key, r in store.results.items() if r.converged}
-        best = {case: min((costs.get((case, mixer), math.inf) for mixer in styles)) for case in cases}
+        best = {case: min(costs.get((case, mixer), math.inf) for mixer in styles) for case in cases}
         ratios = {key: value / best[key[0]] for key, value in costs.items()}
         widest = 1.1 * max([2, *ratios.values()])
         for mixer, style in styles.items():

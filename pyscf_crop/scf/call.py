@@ -61,7 +61,8 @@ class Trail:
         """Whether `call` is the next cycle of this run."""
         if self.output is None or call.d.shape != self._d.shape or not _same(call.s, self._s):
             return False
-        if call.mf is not (self._mf and self._mf()):
+        owner: Any = None if self._mf is None else self._mf()
+        if call.mf is not owner:
             return False
         if call.h1e is not None and self._h1e is not None and not _same(np.asarray(call.h1e), self._h1e):
             return False

@@ -14,8 +14,9 @@ QUICK = 6  # runs this short are spared the diagonalisation that looks for a swa
 
 SWAPPING = (
     "the frontier orbitals keep swapping (in {swaps} of the last {window} cycles they traded places, or an "
-    "empty one lay below an occupied one), so there may be no solution with integer aufbau filling. Try smearing (mf = scf.addons.smearing(mf, sigma=0.01)), "
-    "fractional occupation (scf.addons.frac_occ(mf)), mf.newton(), or another spin state."
+    "empty one lay below an occupied one), so there may be no solution with integer aufbau filling. Try "
+    "smearing (mf = scf.addons.smearing(mf, sigma=0.01)), fractional occupation (scf.addons.frac_occ(mf)), "
+    "mf.newton(), or another spin state."
 )
 STALLED = (
     "the residual has stalled at {norm:.1e} for {window} cycles. Try another initial guess, a finer grid, "
@@ -24,7 +25,7 @@ STALLED = (
 
 
 class Diagnosis:
-    """Watches one run, and has at most one thing to say. `aufbau` says that the lowest levels are to be filled."""
+    """Watches one run, and has at most one thing to say. With `aufbau`, the lowest levels are to be full."""
 
     def __init__(self, system: System, aufbau: bool) -> None:
         self._system, self._aufbau = system, aufbau

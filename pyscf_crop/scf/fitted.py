@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyscf import df
+from pyscf import gto
 
 WORK = 1 << 21  # numbers in a work array, unless one shell or one matrix alone is larger
 METRIC_CUT = 1e-6  # fitting functions more dependent than this would only amplify rounding
@@ -76,10 +76,11 @@ class FittedResponse:
         """Fill the tensor in strips of rows i, so that no double-precision copy of it is ever whole."""
         offsets, n = mol.ao_loc, mol.nao
         pairs = offsets.astype(np.int64) * (offsets + 1) // 2
-        first = 0
+        both, first = gto.conc_mol(mol, aux), 0
         while first < mol.nbas:
             last = max(first + 1, int(np.searchsorted(pairs, pairs[first] + WORK // aux.nao, "right")) - 1)
-            strip = df.incore.aux_e2(mol, aux, aosym="s2ij", shls_slice=(first, last, 0, last, 0, aux.nbas))
+            shells = (first, last, 0, last, mol.nbas, both.nbas)
+            strip = both.intor("int3c2e", aosym="s2ij", shls_slice=shells)
             strip = fit @ strip.T.astype(np.float32)
             self._tensor[:, pairs[first] : pairs[last]] = strip
             first = last

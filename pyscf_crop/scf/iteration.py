@@ -47,7 +47,7 @@ class Iteration:
         control = float(np.linalg.norm(mixed.residual))
         kind, real, parted = self._judge(mixed, weights)
         builds = int(kind == "rcrop" and build is not None)
-        if kind == "rcrop":
+        if kind == "rcrop" and real is not None:
             if build is not None:
                 mixed = replace(self.system.evaluate(build(mixed.dm), mixed.dm), previous=mixed.previous)
                 real = mixed.residual

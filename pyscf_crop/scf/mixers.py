@@ -63,7 +63,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     def update(
         self, s: Any, d: Any = None, f: Any = None, mf: Any = None, h1e: Any = None, *args: Any, **kwargs: Any
     ) -> np.ndarray:
-        """The Fock matrix to diagonalise next, given the overlap `s`, the density `d` and its Fock matrix `f`.
+        """The Fock matrix to diagonalise next, given overlap `s`, density `d` and its Fock matrix `f`.
 
         Without `mf` the energy does not steer and there is no response model.
         """

@@ -86,6 +86,7 @@ class ModelSCF:
             solved = cycle.kind != "energy" and (soft or control <= min(target, LOOSEST))
             if solved:
                 break
+        assert first is not None
         moved = abs(system.occupations(trial.dm - first)).max() / system.capacity(first)
         return Solution(point, trial, bool(solved), bool(moved > RESHUFFLED))
 

@@ -93,7 +93,7 @@ class Safeguard:
     def _avoid_saddle(
         self, history: History, points: list[Point], best: int, weights: np.ndarray
     ) -> np.ndarray | None:
-        """Other weights, if these lead uphill from the `best` point while the residual is not falling fast."""
+        """Other weights, if these lead uphill from the `best` point while the residual falls slowly."""
         trial = points[-1]
         falling = np.linalg.norm(trial.residual) < min(history.subspace.norms) / 2
         if not self._steer or self.share == 1 or falling or trial.heat:

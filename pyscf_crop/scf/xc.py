@@ -75,7 +75,7 @@ class CoarseXC:
         return result + result.transpose(0, 2, 1)
 
     def _on_grid(self, dm: np.ndarray) -> np.ndarray:
-        """For each spin: the density, then its gradient and kinetic energy density as the functional needs."""
+        """For each spin: the density, then its gradient and kinetic energy density if needed."""
         result = np.empty((len(dm), {"LDA": 1, "GGA": 4, "MGGA": 5}[self._type], len(self._weights)))
         for matrix, spin in zip(dm.astype(np.float32), result, strict=True):
             for part, kept, values in self._blocks:

@@ -186,18 +186,19 @@ class Subspace:
         square = 0.0
         for store, vector, out in zip((self._x, self._f), trial, outputs, strict=True):
             dtype = _common_type(vector, store, weights)
+            old, new = np.zeros((2, min(self._block, vector.size)), dtype)
             for part in parts(vector.size, self._block):
-                block = np.multiply(weights[-1], vector[part], dtype=dtype)
+                kept = vector[part].astype(dtype, copy=False)
                 if spread.size:
-                    block += spread @ store[: spread.size, part]
-                if row is not None:
-                    store[row, part] = kept = (
-                        block if keep == "mixed" else vector[part].astype(dtype, copy=False)
-                    )
-                    if store is self._f:
-                        square += np.vdot(kept, kept).real
-                if out is not None:
-                    out[part] = block
+                    np.matmul(spread, store[: spread.size, part], out=old[: kept.size])
+                if row is not None and keep == "trial":
+                    store[row, part] = kept
+                    square += np.vdot(kept, kept).real if store is self._f else 0
+                block = np.multiply(weights[-1], kept, out=new[: kept.size] if out is None else out[part])
+                block += old[: kept.size]
+                if row is not None and keep == "mixed":
+                    store[row, part] = block
+                    square += np.vdot(block, block).real if store is self._f else 0
         if row is not None:
             self._append(row, float(np.sqrt(square)) if self._inner is None else self.norm(self._f[row]))
 

@@ -1,6 +1,6 @@
 """The paper's figures. Needs matplotlib."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -19,6 +19,7 @@ DEPTH_ONE = ("picard", "anderson", "crop", "crop-anderson")
 
 
 def figures(spd: Example) -> Iterator[tuple[str, Figure]]:
+    depths: tuple[int | None, ...]
     for example, depths in (
         (problems.tridiagonal(), (None, 2, 1)),
         (problems.seven_diagonal(), (None, 4, 2)),
@@ -37,7 +38,9 @@ def figures(spd: Example) -> Iterator[tuple[str, Figure]]:
     yield from _two_by_two()
 
 
-def _convergence(example: Example, panels: list[tuple[str, ...]], depths: tuple[int | None, ...]) -> Figure:
+def _convergence(
+    example: Example, panels: Sequence[tuple[str, ...]], depths: tuple[int | None, ...]
+) -> Figure:
     figure = Figure(figsize=(7.5 * len(panels), 4.5), layout="constrained")
     figure.suptitle(example.title, parse_math=False)
     for number, methods in enumerate(panels, start=1):

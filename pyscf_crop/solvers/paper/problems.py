@@ -26,8 +26,8 @@ class Example:
     tol: float = 1e-10
 
     def solve(self, method: str, depth: int | None, **changes: Any) -> OptimizeResult:
-        options = {"x0": self.x0, "beta": self.beta, "tol": self.tol, "maxiter": self.maxiter} | changes
-        return root(self.fun, method=method, depth=depth, **options)
+        options: dict[str, Any] = {"x0": self.x0, "beta": self.beta, "tol": self.tol, "maxiter": self.maxiter}
+        return root(self.fun, method=method, depth=depth, **options | changes)
 
 
 def _banded(n: int, entries: list[float]) -> Any:
