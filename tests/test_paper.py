@@ -45,6 +45,11 @@ def test_the_default_solves_every_problem(example):
     assert root(example.fun, example.x0, beta=example.beta, tol=example.tol).success
 
 
+def test_the_default_solves_the_delay_problem_from_other_starts():
+    starts = 1 + 0.05 * np.random.default_rng(0).normal(size=(10, 4))
+    assert sum(problems.delay().solve("adaptive", 5, x0=x0).success for x0 in starts) >= 9
+
+
 def paper(*arguments):
     command = [sys.executable, "-m", "pyscf_crop.solvers.paper", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True)
@@ -56,6 +61,13 @@ def test_command_prints_the_table_and_draws_every_figure(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "own.mtx" in done.stdout and "6.29e-08, breakdown" in done.stdout
     assert len(list(tmp_path.glob("*.png"))) == 10
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_matrix_file_encodings(tmp_path, encoding):
+    path = tmp_path / "a.mtx"
+    path.write_text("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 3\n2 1 -2\n", encoding)
+    assert problems.large_spd(path).fun(np.ones(2)).tolist() == [0, 2]
 
 
 def test_a_bad_matrix_file_gets_one_line(tmp_path):

@@ -16,7 +16,9 @@ import numpy as np
 from .subspace import Subspace, output, parts
 
 MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
-CHECK_EVERY = 10  # CROP steps between two checks: checking adds a tenth to the evaluations
+CHECK_EVERY = 10  # most steps from check to check; checking then adds a tenth to the evaluations
+OVERSHOOT = 10  # a mixed point this many times worse than its sources is outside the linear range
+STALL = 1e-4  # a residual that changes by this share falls by its square, near the rounding of a norm
 MAX_HALVINGS = 20  # a line search gives up at a millionth of the step
 SUFFICIENT = 1e-4  # the customary sufficient-decrease constant of line searches
 
@@ -119,13 +121,14 @@ def crop(setting: Setting, point: Point, *, real: bool, report_trial: bool) -> M
 def adaptive(setting: Setting, point: Point) -> Method:
     """CROP while its control residual agrees with the real one, rCROP while it does not.
 
-    Two things undo CROP, and each has its recovery. A control residual that has parted from the real
-    one is replaced, and the unchecked entries behind it are dropped. A trial point that gains nothing
-    would be tried again for ever, so it is kept as it is and the iteration goes on from there.
+    Three things undo CROP, and each has its recovery. A control residual that has parted from the real
+    one is replaced, and a long unchecked stretch behind it is dropped. A mixed point that overshoots
+    is drawn back. A trial point that gains nothing would be tried again for ever, so it is kept as it
+    is and the iteration goes on from there.
     """
     history = setting.history
     history.push(point.x, point.f)
-    trusted, unchecked = False, 0
+    interval, unchecked = 1, 0  # steps from check to check: doubled by each that passes
     for k in count(1):
         request, previous = setting.trial(point.x, point.f), point.norm
         del point
@@ -136,31 +139,34 @@ def adaptive(setting: Setting, point: Point) -> Method:
             yield Step(point, np.eye(len(weights))[-1])
             continue
         anchor = (point.x.copy(), point.norm) if setting.line_search else None
+        bound = OVERSHOOT * max(previous, point.norm)
         point = _compress(history, weights, point)
         unchecked += 1
         collapsed = point.norm <= max(setting.tol, (1 - MIN_COSINE) * previous)
-        if trusted and unchecked < CHECK_EVERY and not collapsed:
+        if unchecked < interval and not collapsed:
             yield Step(point, weights, real=False)
             continue
 
         request, control_norm = Evaluate(point.x), point.norm
         del point
-        point = yield from _evaluate_mixed(setting, request, anchor, k)
-        was_trusted = trusted
+        if anchor is None and len(history) > 1:
+            point = yield from _retreat(request.x, history.x(-2), bound)
+        else:
+            point = yield from _evaluate_mixed(setting, request, anchor, k)
         trusted = bool(history) and control_norm > setting.tol and agree(history.f(-1), point.f, history.dot)
         yield Step(point, weights)
         if trusted:  # a swap of residuals would break the short recurrence that makes CROP fast
             point = Point(point.x, history.f(-1), control_norm)
         else:
             _replace_newest(history, point)
-            if was_trusted and unchecked > 1:
+            if unchecked == CHECK_EVERY:
                 history.keep_newest(1)
-        unchecked = 0
+        interval, unchecked = min(2 * interval, CHECK_EVERY) if trusted else 1, 0
 
 
 def _stalled(weights: np.ndarray, trial_norm: float, previous_norm: float) -> bool:
-    """Whether the trial residual adds less than a millionth to the mixed one."""
-    return bool(abs(weights[-1]) * (trial_norm + previous_norm) < 1e-6 * previous_norm)
+    """Whether the trial residual adds next to nothing to the mixed one."""
+    return bool(abs(weights[-1]) * (trial_norm + previous_norm) < STALL * previous_norm)
 
 
 def _compress(history: Subspace, weights: np.ndarray, trial: Point) -> Point:
@@ -186,6 +192,17 @@ def _evaluate_mixed(
     return (
         yield from _backtrack(x, step, (1 + 1 / k**2) * norm, SUFFICIENT * setting.history.norm(step) ** 2)
     )
+
+
+def _retreat(x: np.ndarray, safe: np.ndarray, bound: float) -> Search:
+    """Evaluate at x, and halve its distance from `safe` until the residual's norm is within `bound`."""
+    for _ in range(MAX_HALVINGS):
+        point = yield Evaluate(x, tentative=True)
+        if point.norm <= bound:
+            return point
+        del point
+        x = (x + safe) / 2
+    return (yield Evaluate(x))
 
 
 def _backtrack(x: np.ndarray, step: np.ndarray, bound: float, penalty: float = 0) -> Search:

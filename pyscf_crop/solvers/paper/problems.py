@@ -1,5 +1,6 @@
 """The paper's test problems."""
 
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -133,7 +134,7 @@ def _read_matrix(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"{path}: no such file")
     try:
-        matrix = scipy.sparse.csr_matrix(scipy.io.mmread(str(path)))
+        matrix = scipy.sparse.csr_matrix(scipy.io.mmread(_without_mark(path)))
     except (OSError, ValueError, RuntimeError, EOFError) as error:
         raise ValueError(f"{path}: not a readable Matrix Market file ({error})") from None
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
@@ -141,6 +142,14 @@ def _read_matrix(path: Path) -> Any:
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{path}: the matrix contains NaN or infinity")
     return matrix
+
+
+def _without_mark(path: Path) -> str | io.BytesIO:
+    """SciPy's reader does not know the byte-order marks that Windows editors write."""
+    with path.open("rb") as file:
+        start = file.read(2)
+    encoding = {b"\xef\xbb": "utf-8-sig", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}.get(start)
+    return io.BytesIO(path.read_text(encoding).encode()) if encoding else str(path)
 
 
 def examples(matrix: Path | None = None) -> list[Example]:
