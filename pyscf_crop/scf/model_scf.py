@@ -17,7 +17,7 @@ from .system import Point, System
 DEPTH = 7  # of the inner history, as in PySCF's DIIS
 MAX_STEPS = 40  # enough to leave a saddle point and settle
 LOOSEST = 0.03  # a residual that fixes the order of the orbitals, however bad the start
-UNCHANGED = 1.1
+UNCHANGED = 1.1  # within this factor, a residual has no part left that a step amplifies
 RESHUFFLED = 0.7  # an orbital that lost this much of its filling has changed places with another
 RELAXATION = 0.3  # Eh; relaxing the orbitals cannot win back a dearer swap
 LOWER = 2e-3  # Eh; a smaller gain from a swap is within the model's error

@@ -21,7 +21,7 @@ from .safeguard import Safeguard
 from .system import Point, System
 
 ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
-MAX_POLISH = 3
+MAX_POLISH = 3  # bounds the Fock builds that one update can add
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
 
 

@@ -22,7 +22,7 @@ PATIENCE = 8  # steps without progress, one default history's worth, before old 
 KEPT = 3  # entries that survive stagnation
 IGNORED = 0.02  # a trial point with less weight leaves the next step nearly as it was
 SHIFT = 0.25  # Eh; the first level shift, about a HOMO-LUMO gap
-LEAST_SHIFT = 0.05
+LEAST_SHIFT = 0.05  # Eh; a smaller one is dropped
 RADIUS = (
     0.3  # longest rotation in a step away from a saddle; a linear mix of Fock matrices is good to its square
 )

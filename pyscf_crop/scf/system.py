@@ -23,7 +23,7 @@ class Point:
     residual: np.ndarray
     effective: np.ndarray  # what PySCF diagonalises: `fock`, or Roothaan's effective Fock matrix
     previous: np.ndarray | None = None  # the matrix that gave `dm`; kept only for damping
-    heat: float = 0.0  # temperature times entropy, under smearing
+    heat: float = 0.0  # to subtract from the energy: T S under smearing, or a compressed entry's error
 
 
 class System:

@@ -8,7 +8,7 @@ from pyscf import dft, gto
 from .auxbasis import NOBLE_GASES
 
 ANGULAR = 50  # Lebedev points: the smallest rule that integrates four d functions exactly (order 11)
-RADIAL, RADIAL_PER_PERIOD = 15, 5  # finer grids saved no Fock build (docs/method.md)
+RADIAL, RADIAL_PER_PERIOD = 15, 5  # a finer grid saves next to no Fock builds (docs/method.md)
 BLOCK = 1024  # points that share a list of significant basis functions
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
 THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
