@@ -1,6 +1,6 @@
 """The response model's time and memory against one real Fock build, for n-alkanes in def2-SVP.
 
-Usage: python benchmarks/model_cost.py [hf-direct|hf-df|pbe-df] CARBONS...
+Usage: python benchmarks/model_cost.py [hf-direct|hf-df|pbe-df] CARBONS... [--first-only]
 """
 
 import gc
@@ -22,7 +22,7 @@ def alkane(carbons: int) -> gto.Mole:
     return gto.M(atom=atoms, basis="def2-svp", verbose=0)
 
 
-def measure(kind: str, carbons: int) -> str:
+def measure(kind: str, carbons: int, cycles: int) -> str:
     mol = alkane(carbons)
     mf = dft.RKS(mol, xc="pbe") if kind.startswith("pbe") else scf.RHF(mol)
     if kind.endswith("-df"):
@@ -32,7 +32,7 @@ def measure(kind: str, carbons: int) -> str:
     s, h1e, dm = mf.get_ovlp(), mf.get_hcore(), mf.get_init_guess()
     mixer, fock, seconds = CROPDIIS(), None, []
     mixer.verbose, mixer.stdout = 4, io.StringIO()
-    for cycle in range(2):  # the first pays for the set-up, both PySCF's and the model's
+    for cycle in range(cycles):  # the first pays for the set-up, both PySCF's and the model's
         start = perf_counter()
         vhf = mf.get_veff(mol, dm)
         build = perf_counter() - start
@@ -47,11 +47,12 @@ def measure(kind: str, carbons: int) -> str:
         levels, orbitals = mf.eig(fock, s)
         dm = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     model = mixer.stdout.getvalue().splitlines()[0].partition(": ")[2]
-    return f"{kind} | {mol.nao} | {build:.1f} | {seconds[0]:.1f} | {seconds[1]:.1f} | {peak:.0f} | {model}"
+    times = " | ".join(f"{time:.2f}" for time in [build, *seconds])
+    return f"{kind} | {mol.nao} | {times} | {peak:.0f} | {model}"
 
 
 if __name__ == "__main__":
     print("method | functions | Fock build/s | first update/s | next update/s | peak/MB | model")
-    for count in sys.argv[2:]:
+    for count in filter(str.isdigit, sys.argv[2:]):
         gc.collect()
-        print(measure(sys.argv[1], int(count)), flush=True)
+        print(measure(sys.argv[1], int(count), 1 if "--first-only" in sys.argv else 2), flush=True)
