@@ -68,5 +68,5 @@ def _profile(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set(xlabel=f"{title}, as a multiple of the best", ylim=(-0.02, 1.02))
     figure.axes[0].set_ylabel("share of cases converged")
-    figure.axes[1].legend(loc="lower right")
+    figure.axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
