@@ -1,6 +1,8 @@
 """The response model's time and memory against one real Fock build, for n-alkanes in def2-SVP.
 
-Usage: python benchmarks/model_cost.py [hf-direct|hf-df|pbe-df] CARBONS... [--first-only]
+Usage: python benchmarks/model_cost.py [hf-direct|hf-df|pbe-df|hf-model] CARBONS...
+
+hf-model makes no Fock build: it times the set-up, and the dearest step of a solve.
 """
 
 import gc
@@ -12,6 +14,8 @@ from time import perf_counter
 from pyscf import dft, gto, scf
 
 from pyscf_crop import CROPDIIS
+from pyscf_crop.scf.response import ResponseModel
+from pyscf_crop.scf.system import System
 
 
 def alkane(carbons: int) -> gto.Mole:
@@ -22,7 +26,7 @@ def alkane(carbons: int) -> gto.Mole:
     return gto.M(atom=atoms, basis="def2-svp", verbose=0)
 
 
-def measure(kind: str, carbons: int, cycles: int) -> str:
+def measure(kind: str, carbons: int) -> str:
     mol = alkane(carbons)
     mf = dft.RKS(mol, xc="pbe") if kind.startswith("pbe") else scf.RHF(mol)
     if kind.endswith("-df"):
@@ -32,7 +36,7 @@ def measure(kind: str, carbons: int, cycles: int) -> str:
     s, h1e, dm = mf.get_ovlp(), mf.get_hcore(), mf.get_init_guess()
     mixer, fock, seconds = CROPDIIS(), None, []
     mixer.verbose, mixer.stdout = 4, io.StringIO()
-    for cycle in range(cycles):  # the first pays for the set-up, both PySCF's and the model's
+    for cycle in range(2):  # the first pays for the set-up, both PySCF's and the model's
         start = perf_counter()
         vhf = mf.get_veff(mol, dm)
         build = perf_counter() - start
@@ -51,8 +55,22 @@ def measure(kind: str, carbons: int, cycles: int) -> str:
     return f"{kind} | {mol.nao} | {times} | {peak:.0f} | {model}"
 
 
+def model_alone(carbons: int) -> str:
+    mf = scf.RHF(alkane(carbons))
+    s, h1e = mf.get_ovlp(), mf.get_hcore()
+    system = System(s, h1e, mf)
+    guess, state = system.blocks(mf.get_init_guess()), system.blocks(mf.init_guess_by_1e())
+    start = perf_counter()
+    model = ResponseModel(mf, system)
+    built = perf_counter()
+    model.about(guess)(state)
+    times = f"set-up {built - start:.1f} s | step {perf_counter() - built:.1f} s"
+    return f"hf-model | {mf.mol.nao} | {times} | {model.description}"
+
+
 if __name__ == "__main__":
     print("method | functions | Fock build/s | first update/s | next update/s | peak/MB | model")
-    for count in filter(str.isdigit, sys.argv[2:]):
+    for count in sys.argv[2:]:
         gc.collect()
-        print(measure(sys.argv[1], int(count), 1 if "--first-only" in sys.argv else 2), flush=True)
+        kind, carbons = sys.argv[1], int(count)
+        print(model_alone(carbons) if kind == "hf-model" else measure(kind, carbons), flush=True)
