@@ -182,6 +182,11 @@ class Mixer(lib.diis.DIIS):
         if self.min_space > self.space:
             raise ValueError(f"min_space ({self.min_space}) must not exceed space ({self.space})")
 
+    def _fit_history(self) -> None:
+        """Hold the history to `space`, which may have changed since it was made or restored."""
+        self._history.depth = self.space - 1
+        self._history.keep_newest(self.space - 1)
+
     def _logger(self, owner: Any) -> Any:
         verbose, stdout = self._owner if owner is None else (owner.verbose, owner.stdout)
         stdout = self.stdout or stdout or lib.StreamObject.stdout

@@ -157,12 +157,13 @@ class VectorCROPDIIS(Mixer):
             if path:
                 restart.require_writable(path, self._family)
             self.reset()
-            incore = getattr(caller.owner, "incore_complete", False)
-            self._history = history if restored else self._new_history(self.space - 1, 0 if incore else size)
-            self._phase = Phase(**restored.details) if restored else Phase()
+            if restored:
+                self._history, self._phase = history, Phase(**restored.details)
+            else:
+                incore = getattr(caller.owner, "incore_complete", False)
+                self._history = self._new_history(self.space - 1, 0 if incore else size)
         self._signs = (id(caller.owner), caller.step, size, given)
-        self._history.depth = self.space - 1
-        self._history.keep_newest(self.space - 1)
+        self._fit_history()
         return restored is not None
 
     def _step(self, x: np.ndarray, error: np.ndarray | None, resumed: bool) -> tuple[np.ndarray, Cycle]:

@@ -78,8 +78,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         run = self._run
         if run is None or not run.trail.leads_to(call) or not self._suits(run):
             run = self._start(call, path)
-        self._history.depth = self.space - 1
-        self._history.keep_newest(self.space - 1)
+        self._fit_history()
 
         log = self._logger(mf)
         builder = mf if mf is not None or self._mf is None else self._mf()
