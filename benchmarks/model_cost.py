@@ -14,8 +14,8 @@ from time import perf_counter
 from pyscf import dft, gto, scf
 
 from pyscf_crop import CROPDIIS
-from pyscf_crop.scf.response import ResponseModel
-from pyscf_crop.scf.system import System
+from pyscf_crop.mixing.system import System
+from pyscf_crop.model.response import ResponseModel
 
 
 def alkane(carbons: int) -> gto.Mole:

@@ -10,7 +10,8 @@ import numpy as np
 from pyscf import lib
 
 from . import restart
-from .base import Cycle, Mixer
+from .base import Mixer
+from .mixing.record import Cycle
 from .solvers import checks
 from .solvers.subspace import Subspace
 

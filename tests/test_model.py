@@ -6,9 +6,10 @@ from helpers import capture_log, cation, count_builds, ks, matrices, molecule, s
 from pyscf import lib, scf
 
 from pyscf_crop import CROPDIIS, accelerate
-from pyscf_crop.scf import auxbasis, response
-from pyscf_crop.scf.fitted import FittedResponse
-from pyscf_crop.scf.system import System
+from pyscf_crop.mixing.system import System
+from pyscf_crop.model import response
+from pyscf_crop.model.molecule import auxbasis
+from pyscf_crop.model.molecule.fitted import FittedResponse
 
 XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 
@@ -43,7 +44,7 @@ def test_model_saves_fock_builds(xc):
 
 
 def test_packed_and_square_tensors_agree(monkeypatch):
-    monkeypatch.setattr("pyscf_crop.scf.fitted.WORK", 500)  # many strips and blocks
+    monkeypatch.setattr("pyscf_crop.model.molecule.fitted.WORK", 500)  # many strips and blocks
     mol = molecule()
     aux = auxbasis.auxiliary_molecule(mol, auxbasis.LEAN)
     square, packed = (FittedResponse(mol, aux, 0.3, 1, 0.2, packed) for packed in (False, True))

@@ -11,7 +11,7 @@ from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.cases import suite
-from pyscf_crop.scf.safeguard import minimise_on_simplex
+from pyscf_crop.mixing.safeguard import minimise_on_simplex
 
 CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in suite(name)}
 ROUTES = {

@@ -8,14 +8,14 @@ from pyscf import scf
 
 from .. import restart
 from ..base import Mixer
+from ..mixing.history import History, Layout
+from ..mixing.iteration import Method
+from ..mixing.system import System
 from ..solvers import checks
 from ..solvers.subspace import Subspace
 from . import resume
 from .call import Call
-from .history import History, Layout
-from .iteration import Method
 from .run import Run
-from .system import System
 from .threads import blas_threads
 
 SCF = TypeVar("SCF")

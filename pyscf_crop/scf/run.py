@@ -8,17 +8,24 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..base import Cycle
+from ..mixing.diagnosis import Diagnosis
+from ..mixing.history import History
+from ..mixing.iteration import Iteration, Method, unmixed
+from ..mixing.record import Cycle
+from ..mixing.safeguard import Safeguard
+from ..mixing.system import Point, System
+from ..model.filling import (
+    Filling,
+    fills_by_energy,
+    fills_lowest_levels,
+    gradient_tolerance,
+    heat,
+    is_smeared,
+)
+from ..model.precondition import Preconditioner
+from ..model.response import NotApplicable
 from ..solvers import checks
 from .call import Call, Trail
-from .diagnosis import Diagnosis
-from .filling import Filling, fills_by_energy, fills_lowest_levels, gradient_tolerance, heat, is_smeared
-from .history import History
-from .iteration import Iteration, Method, unmixed
-from .precondition import Preconditioner
-from .response import NotApplicable
-from .safeguard import Safeguard
-from .system import Point, System
 
 ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
 MAX_POLISH = 3  # bounds the Fock builds that one update can add

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..base import Cycle
 from ..solvers.methods import agree
 from .history import History
+from .record import Cycle
 from .safeguard import IGNORED, Safeguard
 from .system import Point, System
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..mixing.history import History, Layout
+from ..mixing.iteration import Iteration
+from ..mixing.safeguard import Safeguard
+from ..mixing.system import Point, System
 from ..solvers.subspace import Subspace
 from .filling import Filling, fills_by_energy, gradient_tolerance, is_smeared
-from .history import History, Layout
-from .iteration import Iteration
 from .response import NotApplicable
-from .safeguard import Safeguard
-from .system import Point, System
 
 DEPTH = 7  # of the inner history, as in PySCF's DIIS
 MAX_STEPS = 40  # enough to leave a saddle point and settle

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from .system import Point, System
+from ..mixing.system import Point, System
 
 
 def fills_by_energy(mf: Any) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from .auxbasis import TIERS, Tier, auxiliary_molecule
-from .fitted import FittedResponse, fitted_bytes
-from .system import System
-from .xc import CoarseXC, xc_bytes
+from ..mixing.system import System
+from .molecule.auxbasis import TIERS, Tier, auxiliary_molecule
+from .molecule.fitted import FittedResponse, fitted_bytes
+from .molecule.xc import CoarseXC, xc_bytes
 
 MEMORY_SHARE = 0.6  # of what max_memory leaves free; PySCF's own builds need the rest
 MATRICES = 120  # n x n arrays that the inner iteration holds at its peak, for two spins

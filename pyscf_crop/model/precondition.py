@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..mixing.system import Point, System
 from .filling import fills_lowest_levels
 from .model_scf import ModelSCF
 from .response import NotApplicable, ResponseModel
-from .system import Point, System
 
 WEAKEST = 0.1  # a model reined in below this strength is dropped
 UNSOLVED = 3  # model problems in a row without a solution, before that counts against the model

@@ -1,0 +1,1 @@
+"""Mixing on arrays alone: nothing here is given an SCF object."""

@@ -1,0 +1,45 @@
+"""What a mixer did in one cycle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One call of a mixer's ``update``, as kept in its ``record``.
+
+    Attributes
+    ----------
+    kind : str
+        What was done; docs/api.md lists the kinds.
+    residual_norm : float
+        Norm of the real residual of the point that came in.
+    control_norm : float
+        Norm of the mixed (control) residual.
+    real_norm : float
+        Norm of the mixed point's own residual, or NaN where it is not known.
+    weights : ndarray
+        Mixing weights, oldest entry first.
+    safeguard : str
+        Why the safeguard acted, or "" if it did not.
+    model_steps : int
+        Iterations of the response model; 0 if it was not used.
+    fock_builds : int
+        Fock builds that the mixer made itself.
+    """
+
+    kind: str
+    residual_norm: float
+    control_norm: float
+    real_norm: float
+    weights: np.ndarray
+    safeguard: str = ""
+    model_steps: int = 0
+    fock_builds: int = 0
+
+    def __str__(self) -> str:
+        text = f"{self.kind}  |r|= {self.residual_norm:.3g}  control= {self.control_norm:.3g}"
+        text += f"  real= {self.real_norm:.3g}" if np.isfinite(self.real_norm) else ""
+        text += f"  safeguard: {self.safeguard}" if self.safeguard else ""
+        return text + (f"  model steps= {self.model_steps}" if self.model_steps else "")
