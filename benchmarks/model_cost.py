@@ -14,8 +14,8 @@ from time import perf_counter
 from pyscf import dft, gto, scf
 
 from pyscf_crop import CROPDIIS
-from pyscf_crop.mixing.system import System
 from pyscf_crop.model.response import ResponseModel
+from pyscf_crop.scf.recognise import system_of
 
 
 def alkane(carbons: int) -> gto.Mole:
@@ -58,7 +58,7 @@ def measure(kind: str, carbons: int) -> str:
 def model_alone(carbons: int) -> str:
     mf = scf.RHF(alkane(carbons))
     s, h1e = mf.get_ovlp(), mf.get_hcore()
-    system = System(s, h1e, mf)
+    system = system_of(s, h1e, mf)
     guess, state = system.blocks(mf.get_init_guess()), system.blocks(mf.init_guess_by_1e())
     start = perf_counter()
     model = ResponseModel(mf, system)

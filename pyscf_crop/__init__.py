@@ -7,17 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
+    from .scf.accelerate import accelerate
+    from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
     from .vector import VectorCROPDIIS
 
 __version__ = "0.1.0"
 __all__ = ["CROPDIIS", "RCROPDIIS", "CROPAndersonDIIS", "VectorCROPDIIS", "accelerate"]
+_MODULES = {"VectorCROPDIIS": ".vector", "accelerate": ".scf.accelerate"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".vector" if name == "VectorCROPDIIS" else ".scf.mixers", __name__), name)
+    return getattr(import_module(_MODULES.get(name, ".scf.mixers"), __name__), name)
 
 
 def __dir__() -> list[str]:

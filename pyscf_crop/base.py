@@ -142,18 +142,18 @@ class Mixer(lib.diis.DIIS):
         if self.min_space > self.space:
             raise ValueError(f"min_space ({self.min_space}) must not exceed space ({self.space})")
 
-    def _fit_history(self) -> None:
-        """Hold the history to `space`, which may have changed since it was made or restored."""
-        self._history.depth = self.space - 1
-        self._history.keep_newest(self.space - 1)
+    def _fit(self, history: Subspace) -> None:
+        """Hold `history` to `space`, which may have changed since it was made or restored."""
+        history.depth = self.space - 1
+        history.keep_newest(self.space - 1)
 
     def _logger(self, owner: Any) -> Any:
         verbose, stdout = self._owner if owner is None else (owner.verbose, owner.stdout)
         stdout = self.stdout or stdout or lib.StreamObject.stdout
         return lib.logger.Logger(stdout, verbose if self.verbose is None else self.verbose)
 
-    def _note(self, log: Any, cycle: Cycle) -> None:
-        self.record.append(cycle)
+    def _note(self, log: Any, record: list[Cycle], cycle: Cycle) -> None:
+        record.append(cycle)
         log.info("%s: %s", type(self).__name__, cycle)
         log.debug("%s weights %s", type(self).__name__, cycle.weights)
 

@@ -1,6 +1,5 @@
 """Restart files: a mixer's history in HDF5. docs/api.md gives the layout."""
 
-import contextlib
 import json
 import os
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .files import replacing
 from .solvers.subspace import Subspace
 
 FORMAT = "pyscf-crop restart"
@@ -50,24 +50,15 @@ def digest(array: Any) -> float:
 
 
 def write(state: State, family: str, history: Subspace) -> None:
-    """Save to a file beside the target and rename it, so that a kill leaves the old file or the new."""
-    path = os.path.realpath(state.path)
-    scratch = f"{path}.partial"
-    try:
-        with h5py.File(scratch, "w", libver=("v108", "v110")) as file:  # these versions checksum metadata
-            file.attrs["format"] = np.bytes_(FORMAT)
-            file.attrs["version"] = VERSION
-            about = {"family": family, "labels": state.labels, "signature": state.signature, **state.details}
-            file.attrs["about"] = np.bytes_(json.dumps(about | {"entries": len(history)}))
-            for i in range(len(history)):
-                file.create_dataset(f"history/{i}/vector", data=history.x(i), fletcher32=True)
-                file.create_dataset(f"history/{i}/residual", data=history.f(i), fletcher32=True)
-        with open(scratch, "r+b") as raw:
-            os.fsync(raw.fileno())
-        os.replace(scratch, path)
-    finally:
-        with contextlib.suppress(OSError):
-            os.remove(scratch)
+    # These versions of HDF5 checksum their metadata.
+    with replacing(state.path) as scratch, h5py.File(scratch, "w", libver=("v108", "v110")) as file:
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = VERSION
+        about = {"family": family, "labels": state.labels, "signature": state.signature, **state.details}
+        file.attrs["about"] = np.bytes_(json.dumps(about | {"entries": len(history)}))
+        for i in range(len(history)):
+            file.create_dataset(f"history/{i}/vector", data=history.x(i), fletcher32=True)
+            file.create_dataset(f"history/{i}/residual", data=history.f(i), fletcher32=True)
 
 
 def read(path: str, family: str, new_history: Callable[[int, int], Subspace]) -> tuple[State, Subspace]:

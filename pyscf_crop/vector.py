@@ -140,7 +140,7 @@ class VectorCROPDIIS(Mixer):
         resumed = self._enter(caller, vector.size, error is not None, path)
 
         result, cycle = self._step(vector.reshape(-1), error, resumed)
-        self._note(self._logger(caller.owner), cycle)
+        self._note(self._logger(caller.owner), self.record, cycle)
         if path and self._history:
             state = caller.describe(path, vector.size, error is not None)
             state.details = asdict(self._phase)
@@ -164,7 +164,7 @@ class VectorCROPDIIS(Mixer):
                 incore = getattr(caller.owner, "incore_complete", False)
                 self._history = self._new_history(self.space - 1, 0 if incore else size)
         self._signs = (id(caller.owner), caller.step, size, given)
-        self._fit_history()
+        self._fit(self._history)
         return restored is not None
 
     def _step(self, x: np.ndarray, error: np.ndarray | None, resumed: bool) -> tuple[np.ndarray, Cycle]:
@@ -174,7 +174,7 @@ class VectorCROPDIIS(Mixer):
             if not history:
                 history.push(x, np.broadcast_to(0.0, x.shape))
                 phase.provisional = True
-                return x.copy(), Cycle("plain", np.nan, np.nan, np.nan, np.ones(1))
+                return x.copy(), Cycle.plain(np.nan)
             error = x - history.x(-1)
         if self.damp and history:
             x = (1 - self.damp) * x + self.damp * history.x(-1)
@@ -213,10 +213,10 @@ class VectorCROPDIIS(Mixer):
         """Take `x` as it is; with a `reason`, as the start of a new history."""
         if reason:
             self._history.keep_newest(0)
-        weights = np.eye(len(self._history) + 1)[-1]
+        cycle = Cycle.plain(norm, len(self._history) + 1, reason)
         self._history.push(x, error)
         self._phase = Phase(first_norm=norm, last_norm=norm)
-        return x.copy(), Cycle("plain", norm, norm, norm, weights, reason)
+        return x.copy(), cycle
 
     def _new_history(self, depth: int, size: int | None = None) -> Subspace:
         if size is None:

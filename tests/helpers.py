@@ -3,10 +3,15 @@ import io
 import numpy as np
 from pyscf import ao2mo, dft, gto, scf
 
-from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
+from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
 
 MIXERS = [CROPDIIS, CROPAndersonDIIS, RCROPDIIS]
 PAPER = {"safeguard": False, "precondition": False}
+ROUTES = {
+    "instance": lambda mf: mf.set(diis=CROPDIIS()),
+    "accelerate": accelerate,
+    "no model": lambda mf: mf.set(diis=CROPDIIS(precondition=False)),
+}
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 
 

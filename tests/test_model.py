@@ -6,10 +6,10 @@ from helpers import capture_log, cation, count_builds, ks, matrices, molecule, s
 from pyscf import lib, scf
 
 from pyscf_crop import CROPDIIS, accelerate
-from pyscf_crop.mixing.system import System
 from pyscf_crop.model import response
 from pyscf_crop.model.molecule import auxbasis
 from pyscf_crop.model.molecule.fitted import FittedResponse
+from pyscf_crop.scf.recognise import system_of
 
 XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 
@@ -21,7 +21,7 @@ def test_model_predicts_the_change_of_the_fock_matrix(xc, make, size):
     mf = ks(make(), xc)
     mf.grids.level = 1
     (s, before, fock), (_, after, changed) = matrices(mf, 3)[1:]
-    system = System(s, fock, mf)
+    system = system_of(s, fock, mf)
     predicted = response.ResponseModel(mf, system).about(system.blocks(before))
     change = predicted(system.blocks(before + size * (after - before))) / size
     real = system.blocks(changed - fock)
@@ -65,7 +65,7 @@ def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     mf = ks(molecule(basis="cc-pvdz"), "b3lyp")
     s, _, fock = matrices(mf, 1)[0]
-    system, seen = System(s, fock, mf), []
+    system, seen = system_of(s, fock, mf), []
     with pytest.raises(response.NotApplicable, match="max_memory"):
         for mf.max_memory in np.geomspace(12, 0.5, 60):
             model = response.ResponseModel(mf, system)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, capture_log, count_builds, ks, molecule, pruned, solve
+from helpers import MIXERS, PAPER, ROUTES, capture_log, count_builds, ks, molecule, pruned, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from pyscf import scf
@@ -14,11 +14,6 @@ from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.mixing.safeguard import minimise_on_simplex
 
 CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in suite(name)}
-ROUTES = {
-    "instance": lambda mf: mf.set(diis=CROPDIIS()),
-    "accelerate": accelerate,
-    "no model": lambda mf: mf.set(diis=CROPDIIS(precondition=False)),
-}
 
 
 @pytest.mark.parametrize("route", ROUTES)

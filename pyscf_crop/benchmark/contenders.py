@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer, accelerate
+from ..scf.accelerate import accelerate
+from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
 from .cases import InputError
 
 DEFAULT_SPACE = 8

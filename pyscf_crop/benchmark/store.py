@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..files import replacing
 from .cases import Case, InputError
 from .measure import Result
 
@@ -119,9 +120,5 @@ class Store:
             "cases": [asdict(case) for case in self.cases.values()],
             "results": [vars(r) | {"above_lowest": self.above_lowest(r)} for r in self.results.values()],
         }
-        scratch = self.folder / f"{RESULTS}.partial"
-        with scratch.open("w", encoding="ascii") as file:
-            file.write(json.dumps(data, allow_nan=False))
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(self.folder / RESULTS)
+        with replacing(self.folder / RESULTS) as scratch:
+            Path(scratch).write_text(json.dumps(data, allow_nan=False), encoding="ascii")

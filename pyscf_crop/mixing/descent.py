@@ -20,7 +20,7 @@ class Surface:
 
     def __init__(self, system: System, centre: Point) -> None:
         self._system, self._centre = system, centre
-        occupations, self._orbitals = np.linalg.eigh(self._filling(centre.dm))
+        occupations, self._orbitals = np.linalg.eigh(self._density(centre.dm))
         steps = occupations[..., None, :] - occupations[..., :, None]
         self._inverse = np.where(abs(steps) > 0.5, steps, np.inf) ** -1.0
         self._capacity = system.capacity(centre.dm)
@@ -32,7 +32,7 @@ class Surface:
     def descend(self, points: list[Point], best: int, radius: float) -> np.ndarray | None:
         """Weights of the step from ``points[best]``, the centre; None if no other point is nearby."""
         system, centre = self._system, self._centre
-        distance = [np.linalg.norm(self._filling(p.dm - centre.dm)) / self._capacity for p in points]
+        distance = [np.linalg.norm(self._density(p.dm - centre.dm)) / self._capacity for p in points]
         near = [i for i in range(len(points)) if i != best and 1e-10 < distance[i] < NEARBY]
         if not near:
             return None
@@ -44,9 +44,9 @@ class Surface:
 
         sizes, directions = np.linalg.eigh(metric)
         basis = directions[:, sizes > INDEPENDENT] / np.sqrt(sizes[sizes > INDEPENDENT])
-        bends, modes = np.linalg.eigh(basis.T @ (curvature + curvature.T) / 2 @ basis)
-        pull = -slope @ basis @ modes
-        step = pull / np.maximum(bends, abs(pull) / radius + 1e-300)
+        curvatures, modes = np.linalg.eigh(basis.T @ (curvature + curvature.T) / 2 @ basis)
+        force = -slope @ basis @ modes
+        step = force / np.maximum(curvatures, abs(force) / radius + 1e-300)
         step = basis @ modes @ step
         growth = np.linalg.norm(step @ np.array(changes)) / (
             GROWTH * np.linalg.norm(centre.residual) + 1e-300
@@ -56,11 +56,11 @@ class Surface:
         weights[best] = 1 - weights.sum()
         return weights
 
-    def _filling(self, dm: np.ndarray) -> np.ndarray:
+    def _density(self, dm: np.ndarray) -> np.ndarray:
         return self._system.orthonormal(dm.sum(axis=0, keepdims=True) if self._system.open_shell else dm)
 
     def _rotation(self, point: Point) -> np.ndarray:
         """The anti-Hermitian K, flat like a residual, for which [K, D] leads from the centre to `point`."""
         orbitals, back = self._orbitals, self._orbitals.conj().swapaxes(-1, -2)
-        change = back @ self._filling(point.dm - self._centre.dm) @ orbitals
+        change = back @ self._density(point.dm - self._centre.dm) @ orbitals
         return (orbitals @ (change * self._inverse) @ back).ravel()

@@ -12,7 +12,7 @@ from .system import Point
 @dataclass(frozen=True)
 class Layout:
     """How a point lies in a flat payload: effective Fock matrix, previous Fock matrix (if damped), the
-    two spins' Fock matrices (if the shell is open), density, heat."""
+    two spins' Fock matrices (if the shell is open), density, energy offset."""
 
     shape: tuple[int, ...]
     open_shell: bool
@@ -26,7 +26,7 @@ class Layout:
         parts = [point.effective]
         parts += [point.effective if point.previous is None else point.previous] if self.damped else []
         parts += [point.fock] if self.open_shell else []
-        return np.concatenate([*parts, point.dm, [point.heat]], axis=None)
+        return np.concatenate([*parts, point.dm, [point.energy_offset]], axis=None)
 
     def unpack(self, payload: np.ndarray, residual: np.ndarray) -> Point:
         blocks = payload[:-1].reshape(-1, *self.shape[1:])

@@ -7,7 +7,9 @@ from typing import Literal
 import numpy as np
 
 from ..solvers.methods import agree
+from .fractional import FockDamping
 from .history import History
+from .problem import Problem
 from .record import Cycle
 from .safeguard import IGNORED, Safeguard
 from .system import Point, System
@@ -17,13 +19,19 @@ Build = Callable[[np.ndarray], np.ndarray]
 
 
 class Iteration:
-    """Mixes the points of one SCF problem, real or model. With no `safeguard` it is the paper's `method`."""
+    """Mixes the points of one SCF problem, real or model. Unless `guarded`, it is the paper's `method`."""
 
     def __init__(
-        self, system: System, history: History, method: Method, safeguard: Safeguard | None, smeared: bool
+        self, system: System, problem: Problem, history: History, method: Method, guarded: bool
     ) -> None:
-        self.system, self.history, self.method, self.safeguard = system, history, method, safeguard
-        self._smeared = smeared and safeguard is not None
+        self.system, self.problem, self.history, self.method = system, problem, history, method
+        self.safeguard = Safeguard(system, problem) if guarded else None
+        self.damping = FockDamping(system, problem)
+
+    @property
+    def fractional(self) -> bool:
+        """Whether the residual is F_out - F_in, and not the commutator."""
+        return self.safeguard is not None and self.problem.fractional
 
     def step(
         self, trial: Point, source: np.ndarray | None, *, min_space: int = 1, build: Build | None = None
@@ -34,11 +42,10 @@ class Iteration:
         matrix, where that is not linear in the density.
         """
         history, safeguard = self.history, self.safeguard
-        if self._smeared and source is not None:
-            missed = self.system.occupation_error(trial.dm, trial.effective - source)
-            trial = replace(trial, residual=trial.residual + missed)
+        if self.fractional:
+            return self.damping.step(history, trial, source, min_space)
         if len(history) + 1 < min_space or not history:
-            cycle = unmixed(trial, len(history) + 1)
+            cycle = Cycle.plain(float(np.linalg.norm(trial.residual)), len(history) + 1)
             history.push(trial)
             return trial, cycle
 
@@ -57,11 +64,10 @@ class Iteration:
         reasons = []
         if safeguard:
             if kept is mixed:  # extrapolated occupations beyond 0 and 1 would fake a low energy
-                kept = replace(mixed, heat=-self.system.impurity(mixed))
+                kept = replace(mixed, energy_offset=-self.system.purification_energy(mixed))
             safeguard.make_room(history)
             if safeguard.shift:
-                shift = safeguard.shift * self.system.level_shift(mixed.dm)
-                mixed = replace(mixed, effective=mixed.effective + shift)
+                mixed = mixed.shifted(safeguard.shift * self.system.level_shift(mixed.dm))
             reasons = safeguard.reasons + ["control residual parted"] * parted
         history.push(kept)
         real_norm = np.nan if real is None else float(np.linalg.norm(real))
@@ -76,7 +82,7 @@ class Iteration:
         if safeguard is None and method == "crop-anderson":
             return "crop", None, False
         raw = "energy" if safeguard and safeguard.share > 0.5 else "anderson"
-        if method == "anderson" or self._smeared:
+        if method == "anderson" or (safeguard and not self.problem.plain_fock):
             return raw, None, False
         real = self.system.commutator(mixed.fock, mixed.dm)
         if safeguard is None:
@@ -86,8 +92,3 @@ class Iteration:
         if agree(mixed.residual, real):
             return "rcrop" if method == "rcrop" else "crop", real, False
         return "rcrop" if method == "rcrop" and not safeguard.share else raw, real, True
-
-
-def unmixed(point: Point, count: int = 1) -> Cycle:
-    norm = float(np.linalg.norm(point.residual))
-    return Cycle("plain", norm, norm, norm, np.eye(count)[-1])

@@ -38,6 +38,11 @@ class Cycle:
     model_steps: int = 0
     fock_builds: int = 0
 
+    @classmethod
+    def plain(cls, norm: float, count: int = 1, safeguard: str = "") -> "Cycle":
+        """No mixing: the last of `count` points, with a residual of this `norm`, is taken as it is."""
+        return cls("plain", norm, norm, norm, np.eye(count)[-1], safeguard)
+
     def __str__(self) -> str:
         text = f"{self.kind}  |r|= {self.residual_norm:.3g}  control= {self.control_norm:.3g}"
         text += f"  real= {self.real_norm:.3g}" if np.isfinite(self.real_norm) else ""

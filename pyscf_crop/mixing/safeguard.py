@@ -11,6 +11,7 @@ import numpy as np
 
 from .descent import Surface
 from .history import History
+from .problem import Problem
 from .system import Point, System
 
 FAR = 1e-1  # largest residual element above which the energy alone steers (Garza and Scuseria),
@@ -23,15 +24,14 @@ KEPT = 3  # entries that survive stagnation
 IGNORED = 0.02  # a trial point with less weight leaves the next step nearly as it was
 SHIFT = 0.25  # Eh; the first level shift, about a HOMO-LUMO gap
 LEAST_SHIFT = 0.05  # Eh; a smaller one is dropped
-RADIUS = (
-    0.3  # longest rotation in a step away from a saddle; a linear mix of Fock matrices is good to its square
-)
+RADIUS = 0.3  # longest rotation away from a saddle; a linear mix of Fock matrices is good to its square
 
 
 class Safeguard:
     """Chooses the weights, prunes the history, and shortens a step that would only repeat a failure.
 
-    With `steer` off the energy is ignored, as it must be for a state that is not its minimum.
+    If the `problem` has no objective the energy is ignored, as it must be for a state that is not its
+    minimum.
 
     Attributes
     ----------
@@ -43,14 +43,18 @@ class Safeguard:
         Why the last weights are not those of the plain least squares.
     """
 
-    def __init__(self, system: System, steer: bool) -> None:
-        self._system, self._steer = system, steer
+    def __init__(self, system: System, problem: Problem) -> None:
+        self._system, self._problem = system, problem
         self.share = self.shift = 0.0
         self.reasons: list[str] = []
         self._smallest = np.inf
         self._idle = 0
         self._radius = RADIUS
         self._oldest_is_lowest = False
+
+    @property
+    def _steer(self) -> bool:
+        return self._problem.objective is not None
 
     def weights(self, history: History, trial: Point) -> np.ndarray:
         """Weights for the entries of `history`, which is not empty and may be pruned, and for `trial`."""
@@ -72,10 +76,13 @@ class Safeguard:
         if (downhill := self._avoid_saddle(history, points, best, weights)) is not None:
             weights, self.share, cause = downhill, 1.0, "saddle"
         elif self.share:
-            weights += self.share * (self._lowest_energy(points, best) - weights)
+            weights += self.share * (self._adiis_weights(points, best) - weights)
 
         if error < NEAR:  # a shift could hold the run at a state that is not filled by aufbau
             self.shift = 0.0
+            if rose and weights[-1] < IGNORED:  # nor can the lower point be held: its step has led here
+                history.subspace.keep_newest(0)
+                weights, self.share, stagnant = np.ones(1), 0.0, True
         elif rose and weights[-1] < IGNORED:
             self.shift = max(2 * self.shift, SHIFT)
         elif not rose:
@@ -96,7 +103,7 @@ class Safeguard:
         """Other weights, if these lead uphill from the `best` point while the residual falls slowly."""
         trial = points[-1]
         falling = np.linalg.norm(trial.residual) < min(history.subspace.norms) / 2
-        if not self._steer or self.share == 1 or falling or trial.heat:
+        if not self._steer or self.share == 1 or falling:
             return None
         surface = Surface(self._system, points[best])
         if surface.slope(history.mix(weights, trial)) <= FALL:
@@ -111,12 +118,12 @@ class Safeguard:
             self._smallest, self._idle = float(norm), 0
         return bool(stagnant)
 
-    def _lowest_energy(self, points: list[Point], best: int) -> np.ndarray:
+    def _adiis_weights(self, points: list[Point], best: int) -> np.ndarray:
         """Convex weights that minimise the energy's second-order model about the `best` point."""
         centre, trace = points[best], self._system.trace
         steps = [p.dm - centre.dm for p in points]
         slope = np.array([trace(centre.fock, step) for step in steps]) - [
-            p.heat - centre.heat for p in points
+            p.energy_offset - centre.energy_offset for p in points
         ]
         curvature = np.array(
             [[trace(f, step) for step in steps] for f in (p.fock - centre.fock for p in points)]
@@ -132,13 +139,13 @@ def minimise_on_simplex(slope: np.ndarray, curvature: np.ndarray, start: int) ->
     """
     weights = np.eye(len(slope))[start]
     diagonal = curvature.diagonal()
-    bend = np.maximum(diagonal[:, None] + diagonal - 2 * curvature, 1e-100)
+    curve = np.maximum(diagonal[:, None] + diagonal - 2 * curvature, 1e-100)
     gained = 0.0
     for _ in range(25 * len(slope)):
         gradient = slope + curvature @ weights
         fall = np.maximum(gradient[:, None] - gradient, 0)
-        move = np.minimum(fall / bend, weights[:, None])
-        gain = move * (fall - move * bend / 2)
+        move = np.minimum(fall / curve, weights[:, None])
+        gain = move * (fall - move * curve / 2)
         source, target = np.unravel_index(gain.argmax(), gain.shape)
         if gain[source, target] <= 1e-6 * gained:
             break

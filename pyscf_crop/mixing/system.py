@@ -1,13 +1,13 @@
 """Every kind of SCF matrix in one layout, and the commutator residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyscf.scf import hf, rohf
 
 from ..solvers import checks
 
+SAME_STATE = 0.3  # the `distance` up to which orbitals have only turned a little, and not changed places
 FRACTIONAL = 1e-6  # an occupation this far from a whole number is not rounding
 
 
@@ -23,20 +23,42 @@ class Point:
     residual: np.ndarray
     effective: np.ndarray  # what PySCF diagonalises: `fock`, or Roothaan's effective Fock matrix
     previous: np.ndarray | None = None  # the matrix that gave `dm`; kept only for damping
-    heat: float = 0.0  # to subtract from the energy: T S under smearing, or a compressed entry's error
+    energy_offset: float = 0.0  # E(dm) less the value that the point has in the function being minimised
+
+    def copy(self) -> "Point":
+        """What an energy difference needs, safe from the caller's later writes."""
+        return Point(self.fock.copy(), self.dm.copy(), np.empty(0), np.empty(0), None, self.energy_offset)
+
+    def shifted(self, matrix: np.ndarray | float) -> "Point":
+        """With `matrix` added to the one that is diagonalised."""
+        return replace(self, effective=self.effective + matrix)
 
 
 class System:
-    """The orthonormal basis of one SCF run, and the operations that need it."""
+    """The orthogonaliser X of one SCF run, and the operations that need it.
 
-    def __init__(self, s: np.ndarray, f: Any, mf: Any, basis: Any = None) -> None:
+    Parameters
+    ----------
+    s, f
+        Overlap and Fock matrix, as PySCF passes them.
+    basis
+        X, or one for each k-point, with the tag ``orbsym`` if symmetry is used.
+    k_weights
+        By default the k-points weigh the same.
+    capacity
+        Electrons in a full orbital. By default it is read from each density.
+    """
+
+    def __init__(
+        self, s: np.ndarray, f: Any, basis: Any, k_weights: Any = None, capacity: int | None = None
+    ) -> None:
         self.shape = np.shape(f)
         n = self.shape[-1]
         self.overlap = s.reshape(-1, n, n).copy()
+        self.has_k_points = s.ndim == 3
         self.open_shell = getattr(f, "focka", None) is not None
-        self.beta_majority = self.open_shell and mf is not None and mf.mol.spin < 0
-        self.basis = _loop_basis(s, f, mf) if mf is not None or basis is None else basis
-        blocks = [self.basis] if s.ndim == 2 else list(self.basis)
+        self.basis, self._capacity = basis, capacity
+        blocks = list(basis) if self.has_k_points else [basis]
         if len(blocks) != len(self.overlap) or any(len(block) != n for block in blocks):
             raise ValueError(f"Corth does not fit an overlap matrix of shape {s.shape}")
 
@@ -47,8 +69,7 @@ class System:
         for allowed, block in zip(self._allowed, blocks, strict=True):
             if (irreps := getattr(block, "orbsym", None)) is not None:
                 allowed[: len(irreps), : len(irreps)] = np.equal.outer(irreps, irreps)
-        weights = getattr(mf.kpts, "weights_ibz", None) if s.ndim == 3 and hasattr(mf, "kpts") else None
-        self._k_weights = np.full(len(blocks), 1 / len(blocks)) if weights is None else np.asarray(weights)
+        self.k_weights = np.full(len(blocks), 1 / len(blocks)) if k_weights is None else np.asarray(k_weights)
 
     def blocks(self, matrices: Any) -> np.ndarray:
         return np.asarray(matrices).reshape(-1, *self.overlap.shape)
@@ -66,7 +87,7 @@ class System:
         fock = self.blocks(
             [checks.finite("the Fock matrix f", spin, self.shape) for spin in (f.focka, f.fockb)]
         )
-        return Point(fock, self._split_spins(dm, fock), residual, effective)
+        return Point(fock, self._split_spins(dm, fock, effective), residual, effective)
 
     def evaluate(self, fock: np.ndarray, dm: np.ndarray) -> Point:
         """The point for matrices in this layout."""
@@ -75,47 +96,42 @@ class System:
     def effective(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
         if not self.open_shell:
             return fock
-        return self.blocks(
-            [rohf.get_roothaan_fock(fock[:, k], dm[:, k], s) for k, s in enumerate(self.overlap)]
-        )
+        return roothaan(fock, dm, self.overlap)
 
     def commutator(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
         """FDS - SDF in the orthonormal basis, flat, without the elements that symmetry forbids."""
         product = fock @ dm
         if self.open_shell:  # the sum over spins is the commutator of Roothaan's matrix
             product = product.sum(axis=0, keepdims=True)
-        product = _adjoint(self.x) @ product @ self._sx
-        return ((product - _adjoint(product)) * self._allowed).ravel()
+        product = adjoint(self.x) @ product @ self._sx
+        return ((product - adjoint(product)) * self._allowed).ravel()
 
-    def occupation_error(self, dm: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """What the commutator misses under smearing: how a `change` of the Fock matrix moves partly
-        filled levels against each other. It is Hermitian, and so orthogonal to the commutator."""
-        filling = self.orthonormal(dm) / self.capacity(dm)
-        partly = 4 * (filling - filling @ filling)
-        shift = _adjoint(self.x) @ change @ self.x
-        weighted = partly @ shift @ partly
-        square = partly @ partly
-        if total := np.einsum("skii->", square).real:
-            weighted -= square * (np.einsum("skii->", weighted).real / total)
-        return (weighted * self._allowed).ravel()
+    def symmetric_part(self, blocks: np.ndarray) -> np.ndarray:
+        """`blocks`, in the orthonormal basis, without the elements that symmetry forbids."""
+        return blocks * self._allowed
+
+    def fock_error(self, change: np.ndarray) -> np.ndarray:
+        """A `change` of the Fock matrix in the orthonormal basis, laid out like the commutator."""
+        return (adjoint(self.x) @ change @ self.x * self._allowed).ravel()
+
+    def from_orthonormal(self, operator: np.ndarray) -> np.ndarray:
+        """The matrix in the atomic orbitals, for one given in the orthonormal basis, flat or not."""
+        return self._sx @ operator.reshape(-1, *self._allowed.shape) @ adjoint(self._sx)
 
     def capacity(self, dm: np.ndarray) -> int:
-        """Electrons in a full orbital of `dm`: two if it sums over spin, which shows in its occupations."""
-        if len(dm) == 2:
-            return 1
+        """Electrons in a full orbital of `dm`: two if it sums over spin."""
+        if len(dm) == 2 or self._capacity:
+            return 1 if len(dm) == 2 else self._capacity or 1
         filling = dm @ self.overlap
-        return (
-            2
-            if np.einsum("skij,skji->", filling, filling).real > 1.1 * np.einsum("skii->", filling).real
-            else 1
-        )
+        squares, total = np.einsum("skij,skji->", filling, filling), np.einsum("skii->", filling)
+        return 2 if squares.real > 1.1 * total.real else 1
 
     def level_shift(self, dm: np.ndarray) -> np.ndarray:
         """The matrix that raises the empty levels of `dm` by one hartree."""
         filling = dm.mean(axis=0, keepdims=True) if self.open_shell else dm / self.capacity(dm)
         return self.overlap - self.overlap @ filling @ self.overlap
 
-    def impurity(self, point: Point) -> float:
+    def purification_energy(self, point: Point) -> float:
         """Energy change from rounding the occupations of a nearly pure density (McWeeny's step)."""
         capacity = self.capacity(point.dm)
         dm = point.dm / capacity
@@ -123,53 +139,54 @@ class System:
         return capacity * self.trace(point.fock, 3 * square - 2 * square @ self.overlap @ dm - dm)
 
     def orthonormal(self, dm: np.ndarray) -> np.ndarray:
-        return _adjoint(self._sx) @ dm @ self._sx
+        return adjoint(self._sx) @ dm @ self._sx
 
     def occupations(self, dm: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(self.orthonormal(dm))
 
-    def is_pure(self, dm: np.ndarray) -> bool:
+    def distance(self, a: np.ndarray, b: np.ndarray) -> float:
+        """The largest eigenvalue of the difference of two densities, as a share of a full orbital."""
+        return float(abs(self.occupations(a - b)).max()) / self.capacity(b)
+
+    def is_idempotent(self, dm: np.ndarray) -> bool:
         """Whether every natural occupation is a whole number."""
         occupations = self.occupations(dm)
         return bool(abs(occupations - occupations.round()).max() < FRACTIONAL)
 
     def trace(self, fock: np.ndarray, dm: np.ndarray) -> float:
         """tr(F D) per cell, summed over spins."""
-        return sum(w * np.vdot(fock[:, k], dm[:, k]).real for k, w in enumerate(self._k_weights))
+        return sum(w * np.vdot(fock[:, k], dm[:, k]).real for k, w in enumerate(self.k_weights))
 
     def energy_step(self, a: Point, b: Point) -> float:
         """The (free) energy of `b` less that of `a`, by the trapezoid rule."""
-        return self.trace(a.fock + b.fock, b.dm - a.dm) / 2 - b.heat + a.heat
+        return self.trace(a.fock + b.fock, b.dm - a.dm) / 2 - b.energy_offset + a.energy_offset
 
     def overlap_of(self, a: np.ndarray, b: np.ndarray) -> float:
         """The inner product per cell of two flat arrays laid out like residuals."""
         return self.trace(*(flat.reshape(-1, *self._allowed.shape) for flat in (a, b)))
 
-    def _split_spins(self, total: np.ndarray, fock: np.ndarray) -> np.ndarray:
-        """The two spin densities of a restricted open shell, of which PySCF passes only the sum."""
+    def _split_spins(self, total: np.ndarray, fock: np.ndarray, effective: np.ndarray) -> np.ndarray:
+        """The two spin densities of a restricted open shell, of which PySCF passes only the sum.
+
+        With a negative spin, PySCF's classes differ in which is the majority. Roothaan's matrix shows it.
+        """
         if np.allclose(fock[0], fock[1], rtol=0, atol=1e-10):  # a guess without spin polarisation
             return np.concatenate([total, total]) / 2
         occupations, orbitals = np.linalg.eigh(self.orthonormal(total))
         orbitals = self.x @ orbitals
-        minority = (orbitals * np.maximum(occupations - 1, 0)[..., None, :]) @ _adjoint(orbitals)
-        return np.concatenate([total - minority, minority][:: -1 if self.beta_majority else 1])
+        minority = (orbitals * np.maximum(occupations - 1, 0)[..., None, :]) @ adjoint(orbitals)
+        spins = np.concatenate([total - minority, minority])
+        return min(spins, spins[::-1], key=lambda dm: abs(self.effective(fock, dm) - effective).max())
 
 
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
+def adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def _loop_basis(s: np.ndarray, f: Any, mf: Any) -> Any:
-    """The orthonormal basis that the SCF loop diagonalises in, tagged with its irreps."""
-    if hasattr(mf, "check_linear_dependency"):
-        return mf.check_linear_dependency(s, 0)
-    if mf is not None:  # older PySCF has no such basis but the orbitals themselves
-        orbitals = mf.eig(f, s)[1]
-        return orbitals[0] if np.ndim(f) > s.ndim else orbitals
-    if s.ndim == 3:
-        return [_loop_basis(block, f, None) for block in s]
-    values, vectors = np.linalg.eigh(s)
-    kept = values > getattr(hf, "overlap_zero_eigenvalue_threshold", 1e-10)
-    if not kept.any():
-        raise ValueError("the overlap matrix s is not positive definite")
-    return vectors[:, kept] / np.sqrt(values[kept])
+def roothaan(fock: np.ndarray, dm: np.ndarray, overlap: np.ndarray) -> np.ndarray:
+    """PySCF's effective Fock matrix of a restricted open shell: the mean of the two spins', but F_beta
+    between closed and open orbitals and F_alpha between open and virtual ones."""
+    closed, single = dm[1:] @ overlap, (dm[:1] - dm[1:]) @ overlap
+    virtual = np.eye(overlap.shape[-1]) - closed - single
+    coupling = adjoint(single) @ (fock[:1] - fock[1:]) @ (virtual - closed) / 2
+    return fock.mean(axis=0, keepdims=True) + coupling + adjoint(coupling)

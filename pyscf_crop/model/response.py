@@ -38,6 +38,7 @@ class ResponseModel:
         tier, aux, packed, with_xc = _choose(mf, exchange, semilocal)
         self._fitted = FittedResponse(mf.mol, aux, omega, long, short, packed)
         self._xc = CoarseXC(mf) if with_xc else None
+        self.stiffness = STIFFNESS if with_xc else 0.0
         self.accuracy = tier.accuracy
         self.nbytes = self._fitted.nbytes + (self._xc.nbytes if self._xc else 0)
         self.description = (
@@ -52,15 +53,13 @@ class ResponseModel:
             self._xc.set_reference(reference[:, 0])
         exchange = _Exchange(self._fitted, self._system, reference) if self._fitted.has_exchange else None
 
-        overlap = self._system.overlap[0]
-
         def response(dm: np.ndarray) -> np.ndarray:
             change = (dm - reference)[:, 0]
             result = np.zeros(change.shape) + self._fitted.coulomb(change.sum(axis=0))
             if exchange:
                 result -= len(dm) / 2 * exchange(dm)
             if self._xc:
-                result += self._xc(change) + STIFFNESS * len(dm) / 2 * (overlap @ change @ overlap)
+                result += self._xc(change)
             return result[:, None]
 
         return response

@@ -1,24 +1,25 @@
 """The SCF mixers, as PySCF and its users see them."""
 
 import weakref
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
 from .. import restart
 from ..base import Mixer
 from ..mixing.history import History, Layout
 from ..mixing.iteration import Method
-from ..mixing.system import System
 from ..solvers import checks
 from ..solvers.subspace import Subspace
 from . import resume
 from .call import Call
-from .run import Run
+from .loop import Loop, Runs
+from .recognise import system_of
+from .run import Options, Run
 from .threads import blas_threads
-
-SCF = TypeVar("SCF")
 
 
 class SCFMixer(Mixer, scf.diis.CDIIS):
@@ -29,7 +30,9 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     _shown = (*Mixer._shown, "precondition")
     _checks = Mixer._checks | {
         "precondition": checks.flag,
-        "rollback": lambda name, value: checks.integer(name, 0 if value is False else value, 0),
+        "rollback": lambda name, value: checks.integer(
+            name, int(value) if isinstance(value, bool | np.bool_) else value, 0
+        ),
         "Corth": lambda _, value: value,
     }
     precondition: bool
@@ -54,11 +57,12 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle keeps the options and the record. Its next update starts a new run."""
-        return vars(self) | {"_run": None, "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
+        return vars(self) | {"_runs": Runs(), "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
 
     def reset(self) -> None:
         super().reset()
-        self._run: Run | None = None
+        self._runs: Runs[Run] = getattr(self, "_runs", None) or Runs()
+        self._runs.clear()
 
     def update(
         self, s: Any, d: Any = None, f: Any = None, mf: Any = None, h1e: Any = None, *args: Any, **kwargs: Any
@@ -74,29 +78,38 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             )
         self._check_spaces()
         call = Call(s, d, f, mf, h1e, kwargs.get("f_prev"))
-        path = self._file(mf)
-        run = self._run
-        if run is None or not run.trail.leads_to(call) or not self._suits(run):
-            run = self._start(call, path)
-        self._fit_history()
+        loop, path, log = Loop.find(self, mf), self._file(mf), self._logger(mf)
+        run = self._runs.continued_by(call, loop)
+        if run is None or not self._suits(run):
+            run = self._start(call, loop, path, log)
+        history, layout = run.history.subspace, run.history.layout
+        self.record, self._history, self._layout = run.record, history, layout
+        self._fit(history)
 
-        log = self._logger(mf)
         builder = mf if mf is not None or self._mf is None else self._mf()
         with blas_threads(call.s.shape[-1]):
             fock, cycle = run.cycle(
-                call,
-                log,
-                min_space=self.min_space,
-                damp=self.damp,
-                precondition=self.precondition,
-                builder=builder,
+                call, loop, Options(self.min_space, self.damp, self.precondition, builder), log
             )
-        self._note(log, cycle)
+        self._note(log, run.record, cycle)
         if self.rollback and len(cycle.weights) == self.space:
-            self._history.keep_newest(self.rollback)
-        if path and self._history:
-            restart.write(resume.describe(path, call, run.system, self._layout), self._family, self._history)
+            history.keep_newest(self.rollback)
+        if path and history:
+            restart.write(resume.describe(path, call, run.system, layout), self._family, history)
         return fock
+
+    @contextmanager
+    def running(self, mf: Any) -> Iterator[None]:
+        """For a caller that knows where a run of `mf` begins and ends, as `accelerate` does."""
+        self._runs.end(mf, hold=True)
+        try:
+            yield
+            run = self._runs.of(mf)
+            stopped_early = run and not mf.converged and getattr(mf, "cycles", mf.max_cycle) < mf.max_cycle
+            if run and stopped_early and (warning := run.diagnosis.after_extra_cycle()):
+                self._logger(mf).warn("SCF is not converged: %s", warning)
+        finally:
+            self._runs.end(mf)
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         super().restore(filename, inplace)
@@ -109,25 +122,33 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     @property
     def model_nbytes(self) -> int:
         """Size of the response model, which exists only during a run."""
-        return self._run.model_nbytes if self._run else 0
+        return sum(run.model.nbytes for run in self._runs)
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""
-        return (self.safeguard, bool(self.damp)) == (run.iteration.safeguard is not None, self._layout.damped)
+        shaped_by = run.iteration.safeguard is not None, run.history.layout.damped
+        return (self.safeguard, bool(self.damp)) == shaped_by
 
-    def _start(self, call: Call, path: str | None) -> Run:
+    def _start(self, call: Call, loop: Loop, path: str | None, log: Any) -> Run:
         """Begin a run. If this raises, the mixer is as it was."""
-        system = System(call.s, call.f, call.mf, self.Corth)
-        layout = Layout(system.point(call.f, call.d).dm.shape, system.open_shell, bool(self.damp))
+        system = system_of(call.s, call.f, call.mf, self.Corth)
+        spins = 2 if system.open_shell else len(system.blocks(call.d))
+        layout = Layout((spins, *system.overlap.shape), system.open_shell, bool(self.damp))
         history = History(self._new_history(self.space - 1), layout)
         if self._restored is not None:
-            resume.take_over(self._restored, self._history, call, system, history)
+            try:
+                resume.take_over(self._restored, self._history, call, system, history)
+            except ValueError as error:
+                # A run that converges at once never calls the mixer, so it leaves the history unused.
+                if not (isinstance(call.mf, lib.SinglePointScanner) and call.mf.e_tot):
+                    raise
+                log.note("The scanner has moved on, and starts without the restored history (%s)", error)
         if path:
             restart.require_writable(path, self._family)
-        self.reset()
-        self._history, self._layout = history.subspace, layout
-        self._run = Run(call, system, history, self._method, self.safeguard)
-        return self._run
+        run = Run(call, loop, system, history, self._method, self.safeguard)
+        self._restored = None
+        self._runs.begin(run, call, loop)
+        return run
 
     def _new_history(self, depth: int, size: int | None = None) -> Subspace:
         return Subspace(depth, real=True)
@@ -198,22 +219,3 @@ class RCROPDIIS(SCFMixer):
     """
 
     _method = "rcrop"
-
-
-def accelerate(mf: SCF) -> SCF:
-    """Give `mf` the fastest set-up and return it: a `CROPDIIS` that works from the initial guess on.
-
-    ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
-    already one of this package's SCF mixers, it stays.
-    """
-    if not isinstance(mf, scf.hf.SCF):
-        raise TypeError(
-            f"accelerate needs a PySCF SCF object, not {type(mf).__name__}. For coupled cluster, "
-            "set mycc.diis = pyscf_crop.VectorCROPDIIS()"
-        )
-    if not isinstance(mf.diis, SCFMixer):
-        mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
-        mixer.rollback = mf.diis_space_rollback
-        mf.diis = mixer
-    mf.diis_start_cycle = 0
-    return mf

@@ -1,7 +1,6 @@
-"""The state of one SCF run, and its cycle: residual, mix, safeguard, precondition."""
+"""The state of one SCF run, and its cycle: residual, mix, precondition, return."""
 
-import weakref
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,163 +9,154 @@ from pyscf import scf
 
 from ..mixing.diagnosis import Diagnosis
 from ..mixing.history import History
-from ..mixing.iteration import Iteration, Method, unmixed
+from ..mixing.iteration import Iteration, Method
 from ..mixing.record import Cycle
-from ..mixing.safeguard import Safeguard
-from ..mixing.system import Point, System
-from ..model.filling import (
-    Filling,
-    fills_by_energy,
-    fills_lowest_levels,
-    gradient_tolerance,
-    heat,
-    is_smeared,
-)
-from ..model.precondition import Preconditioner
-from ..model.response import NotApplicable
+from ..mixing.system import FRACTIONAL, SAME_STATE, Point, System
 from ..solvers import checks
-from .call import Call, Trail
+from . import recognise
+from .call import Call, same
+from .filling import Occupations
+from .loop import Loop
+from .model_step import ModelStep
 
-ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
-MAX_POLISH = 3  # bounds the Fock builds that one update can add
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
+SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
+
+
+@dataclass(frozen=True)
+class Options:
+    """The mixer's options for one cycle. `builder` is the SCF object for rCROP's own Fock builds."""
+
+    min_space: int
+    damp: float
+    precondition: bool
+    builder: Any
 
 
 class Run:
     """It holds no reference to the SCF object, which would keep that and its integrals alive."""
 
-    def __init__(self, call: Call, system: System, history: History, method: Method, safeguard: bool) -> None:
-        self.system, self.history, self.trail = system, history, Trail(call)
-        guard = Safeguard(system, fills_by_energy(call.mf)) if safeguard else None
-        self.iteration = Iteration(system, history, method, guard, is_smeared(call.mf))
-        self._diagnosis = Diagnosis(system, fills_lowest_levels(call.mf, system))
-        self._preconditioner: Preconditioner | None = None
-        self._model_wanted = True
-        self._cycles = 0
+    def __init__(
+        self, call: Call, loop: Loop, system: System, history: History, method: Method, safeguard: bool
+    ) -> None:
+        self.system, self.history = system, history
+        self.problem = recognise.problem_of(call, loop, system)
+        self.iteration = Iteration(system, self.problem, history, method, safeguard)
+        self.model = ModelStep(self.iteration)
+        self.diagnosis = Diagnosis(system, self.problem)
+        self.record: list[Cycle] = []
+        self._h1e = None if call.h1e is None else np.array(call.h1e)
+        self._source: np.ndarray | None = None  # the matrix diagonalised last, level shift included
+        self._electrons = 0.0
 
-    def cycle(
-        self, call: Call, log: Any, *, min_space: int, damp: float, precondition: bool, builder: Any
-    ) -> tuple[np.ndarray, Cycle]:
-        """The Fock matrix to diagonalise next. `builder` is the SCF object for rCROP's own builds."""
-        system, mf = self.system, call.mf
-        present = system.point(call.f, call.d)
-        present.heat = 0.0 if self._cycles == 0 and call.f_prev is None else heat(mf)
-        if damp and call.f_prev is not None:
-            present.previous = system.blocks(call.f_prev)
+    def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
+        """The Fock matrix to diagonalise next, before the loop adds its level shift."""
+        present, source, shift = self._present(call, loop, options)
 
-        trial = self._trial(call, present, precondition)
+        trial = self._trial(call, loop, present, source, options)
         if trial is None:
-            mixed, cycle = present, unmixed(present)
+            mixed, cycle = present, Cycle.plain(float(np.linalg.norm(present.residual)))
         else:
-            nonlinear = self.iteration.method == "rcrop" and isinstance(builder, scf.hf.KohnShamDFT)
-            build = partial(self._fock, builder, call) if nonlinear else None
-            mixed, cycle = self.iteration.step(trial, self._source(call), min_space=min_space, build=build)
+            mixed, cycle = self._mix(call, loop, trial, source if trial is present else None, options)
 
-        output = mixed.effective
-        if precondition and self._model_wanted:
-            try:
-                output, cycle = self._precondition(call, present, mixed, cycle, log, from_guess=trial is None)
-            except (NotApplicable, NotImplementedError, MemoryError) as reason:
-                log.info(
-                    "CROP runs without the response model (no preconditioner): %s",
-                    str(reason) or repr(reason),
-                )
-                self._preconditioner, self._model_wanted = None, False
-        if damp and mixed.previous is not None:
-            output = (1 - damp) * output + damp * mixed.previous
+        output = None
+        if options.precondition:
+            evaluate = partial(self._evaluate, call.mf, call, loop)
+            output, cycle = self.model.improve(
+                call, loop, present, mixed, cycle, trial is None, evaluate, log
+            )
+        if output is None:
+            output = mixed.effective + (0 if self.iteration.fractional else shift)
+        if self.iteration.fractional and source is not None:
+            output = self.iteration.damping.unless_stalled(output, present, source)
+        if options.damp and mixed.previous is not None:
+            output = (1 - options.damp) * output + options.damp * (mixed.previous + shift)
 
-        self._finish(call, present, system.native(output), log)
-        return system.native(output).copy(), cycle
+        self._source = output.copy()
+        self._diagnose(call, loop, present, cycle, log)
+        return self.system.native(output - shift), cycle
 
-    @property
-    def model_nbytes(self) -> int:
-        return self._preconditioner.model.nbytes if self._preconditioner else 0
+    def _present(self, call: Call, loop: Loop, options: Options) -> tuple[Point, np.ndarray | None, Any]:
+        """The point that came in, the matrix that gave its density, and the level shift to come."""
+        system, problem = self.system, self.problem
+        point = system.point(call.f, call.d)
+        self._check_problem(call, loop, point)
+        previous = None if call.f_prev is None else system.blocks(call.f_prev)
+        source = previous if self._source is None else self._source
+        shift = problem.shift(system, point.dm)
+        if self.iteration.fractional:  # a level shift changes the occupations, so it is part of the problem
+            point = replace(point, fock=point.fock + shift, effective=point.effective + shift)
+        if source is not None:
+            point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(call.mf))
+        point.previous = previous if options.damp else None
+        return point, source, shift
 
-    def _precondition(
-        self, call: Call, present: Point, mixed: Point, cycle: Cycle, log: Any, *, from_guess: bool
-    ) -> tuple[np.ndarray, Cycle]:
-        """The model's improvement on the mixed Fock matrix. The model is built on first use."""
-        mf, safeguard = call.mf, self.iteration.safeguard
-        if self._preconditioner is None:
-            self._preconditioner = Preconditioner(mf, self.system)
-            log.info("CROP response model: %s", self._preconditioner.model.description)
-        model = self._preconditioner
-        model.review(present, "stagnation" in cycle.safeguard)
-        # A shortened step is to stay short, and a guess does not show the user's own occupations.
-        if (safeguard and safeguard.shift) or (from_guess and not fills_by_energy(mf)):
-            return mixed.effective, cycle
-        solution, steps = model.solve(mf, mixed, present, pure=not from_guess and cycle.kind != "energy")
-        solution, cycle = self._polish(call, model, present, solution, replace(cycle, model_steps=steps))
-        return solution.effective, cycle
+    def _check_problem(self, call: Call, loop: Loop, point: Point) -> None:
+        """Turn to the cautious path if a cycle shows that the problem is not the one recognised."""
+        problem = self.problem
+        if call.mf is None:
+            return
+        problem.level_shift = recognise.level_shift(call.mf, loop)
+        if not (same(call.h1e, self._h1e) and same(call.f, loop.fock)):
+            problem.plain_fock, problem.objective, problem.aufbau = False, None, False
+        is_guess = loop.cycle == 0 or (loop.cycle is None and not self.record)
+        if not (problem.known_occupations or problem.fractional or self.system.open_shell or is_guess):
+            occupations = self.system.occupations(point.dm)
+            count = self._electrons or occupations.sum()
+            shares = SHARES * occupations
+            if (
+                abs(shares - shares.round()).max() > SHARES * FRACTIONAL
+                or abs(occupations.sum() - count) > 0.5
+            ):
+                problem.fractional = True  # the user's own smearing
+                self.history.subspace.keep_newest(0)
+            self._electrons = count
 
-    def _polish(
-        self, call: Call, model: Preconditioner, present: Point, solution: Point, cycle: Cycle
-    ) -> tuple[Point, Cycle]:
-        """Take further cycles here if the loop is about to stop too early.
-
-        It stops on a small residual and then takes one plain step, which in a system with a small gap
-        can multiply the error a thousandfold and so undo the convergence.
-        """
-        mf, tol = call.mf, gradient_tolerance(call.mf)
-        if not (
-            self.iteration.safeguard
-            and mf.conv_check
-            and not np.any(mf.level_shift)
-            and cycle.residual_norm < ABOUT_TO_STOP * tol
-        ):
-            return solution, cycle
-        builds, steps, norm = 0, cycle.model_steps, cycle.residual_norm
-        while builds < MAX_POLISH and model.residual_after_plain_step > 2 * tol:  # the last check allows 3
-            dm, warmth = Filling(mf, self.system, present.dm)(solution)
-            point = replace(self.system.evaluate(self._fock(mf, call, dm), dm), heat=warmth)
-            mixed, inner = self.iteration.step(point, solution.effective)
-            solution, more = model.solve(mf, mixed, point, inner.kind != "energy")
-            builds, steps = builds + 1, steps + more
-            if inner.residual_norm > norm / 2:
-                break
-            norm = inner.residual_norm
-        reasons = ", ".join(filter(None, [cycle.safeguard, "polished" if builds else ""]))
-        return solution, replace(
-            cycle, safeguard=reasons, model_steps=steps, fock_builds=cycle.fock_builds + builds
-        )
-
-    def _trial(self, call: Call, present: Point, precondition: bool) -> Point | None:
-        """The point to mix in. An initial guess is none: unless it is idempotent, neither its commutator
-        nor its energy compares with later ones. A restored run goes back to where it stopped."""
-        if self._cycles:
+    def _trial(
+        self, call: Call, loop: Loop, present: Point, source: np.ndarray | None, options: Options
+    ) -> Point | None:
+        """The point to mix in. An initial guess is none, as a rule: neither its commutator nor its
+        energy compares with later ones. A restored run goes back to where it stopped."""
+        if self.record:
             return present
-        as_published = self.iteration.safeguard is None and not precondition
-        guess = call.mf is not None and call.f_prev is None and not as_published
-        guess = guess and not self.system.is_pure(present.dm)
+        as_published = self.iteration.safeguard is None and not options.precondition
+        first = call.f_prev is None if loop.cycle is None else loop.cycle == 0
+        guess = call.mf is not None and first and not as_published
+        guess = guess and not self._is_attainable(call.mf, present)
+        guess = guess or (self.iteration.fractional and source is None)
         norms = self.history.subspace.norms
         if norms and (guess or np.linalg.norm(present.residual) > RESUME_JUMP * norms[-1]):
             return self.history.pop()
         return None if guess else present
 
-    def _source(self, call: Call) -> np.ndarray | None:
-        """The Fock matrix behind the present density, without PySCF's level shift."""
-        source = self.trail.output
-        if source is None and not np.any(getattr(call.mf, "level_shift", 0)):
-            source = call.f_prev
-        return None if source is None else self.system.blocks(source)
+    def _is_attainable(self, mf: Any, guess: Point) -> bool:
+        """Whether the loop could have made this density: it is idempotent, and filling its Fock matrix
+        keeps its state. A guess for another charge, spin or symmetry may lie below the solution."""
+        system, problem = self.system, self.problem
+        if not (problem.known_occupations and system.is_idempotent(guess.dm)):
+            return False
+        dm = Occupations(mf, system, problem, guess.dm)(guess.shifted(problem.shift(system, guess.dm)))[0]
+        return system.distance(dm, guess.dm) < SAME_STATE
 
-    def _fock(self, mf: Any, call: Call, dm: np.ndarray) -> np.ndarray:
+    def _mix(
+        self, call: Call, loop: Loop, trial: Point, source: np.ndarray | None, options: Options
+    ) -> tuple[Point, Cycle]:
+        nonlinear = self.iteration.method == "rcrop" and isinstance(options.builder, scf.hf.KohnShamDFT)
+        build = partial(self._fock, options.builder, call, loop) if nonlinear else None
+        return self.iteration.step(trial, source, min_space=options.min_space, build=build)
+
+    def _fock(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray) -> np.ndarray:
+        """A real Fock build."""
         density = self.system.native(dm).copy()
-        fock = mf.get_fock(call.h1e, call.s, mf.get_veff(mf.mol, density), density)
+        h1e = call.h1e if loop.h1e is None else loop.h1e
+        fock = mf.get_fock(h1e, call.s, mf.get_veff(mf.mol, density), density)
         spins = [fock.focka, fock.fockb] if self.system.open_shell else fock
         return self.system.blocks(checks.finite("the Fock matrix of the mixed density", spins))
 
-    def _finish(self, call: Call, present: Point, output: np.ndarray, log: Any) -> None:
-        self._cycles += 1
-        mf = call.mf
-        last = mf is not None and self._cycles == mf.max_cycle - max(mf.diis_start_cycle, 0)
-        if warning := self._diagnosis.observe(present, last, gradient_tolerance(mf)):
+    def _evaluate(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray, offset: float) -> Point:
+        return replace(self.system.evaluate(self._fock(mf, call, loop, dm), dm), energy_offset=offset)
+
+    def _diagnose(self, call: Call, loop: Loop, present: Point, cycle: Cycle, log: Any) -> None:
+        last = call.mf is not None and loop.cycle == call.mf.max_cycle - 1
+        if warning := self.diagnosis.observe(present, cycle.residual_norm, last, self.model.used):
             log.warn("SCF is not converging: %s", warning)
-        if self.trail.extend(call, output):
-            # The overlap matrix dies as kernel() returns. Free the model then, for whatever comes next.
-            weakref.finalize(call.s, _free_model, weakref.ref(self))
-
-
-def _free_model(reference: "weakref.ref[Run]") -> None:
-    if run := reference():
-        run._preconditioner = None

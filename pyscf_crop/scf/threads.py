@@ -4,7 +4,9 @@ NumPy and SciPy wheels each bring a BLAS, beside PySCF's OpenMP. Each pool spins
 work, on the cores that the next one needs, and the model alternates between them many times a second.
 """
 
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -12,17 +14,32 @@ from threadpoolctl import ThreadpoolController
 
 THREADED = 200  # basis functions from which the model's products gain from NumPy's threads
 
+# A pool's size belongs to the whole process. The first Python thread in saves it, the last out restores it.
+_LOCK = threading.Lock()
+_holders: dict[str, int] = {}
+_sizes: dict[str, int] = {}
+
 
 @cache
-def _pools(large: bool) -> ThreadpoolController:
-    pools = ThreadpoolController().select(user_api="blas")
-    if not large:
-        return pools
-    return pools.select(
-        filepath=[pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]]
-    )
+def _pools() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def blas_threads(size: int) -> AbstractContextManager[Any]:
-    """A context with one BLAS thread or, for large matrices, with NumPy's pool alone threaded."""
-    return _pools(size >= THREADED).limit(limits=1)
+@contextmanager
+def blas_threads(size: int) -> Iterator[None]:
+    """One BLAS thread or, for large matrices, NumPy's pool alone threaded."""
+    with _LOCK:
+        pools = [pool for pool in _pools() if size < THREADED or "scipy.libs" in pool.filepath]
+        for pool in pools:
+            if not _holders.get(pool.filepath):
+                _sizes[pool.filepath] = pool.get_num_threads()
+                pool.set_num_threads(1)
+            _holders[pool.filepath] = _holders.get(pool.filepath, 0) + 1
+    try:
+        yield
+    finally:
+        with _LOCK:
+            for pool in pools:
+                _holders[pool.filepath] -= 1
+                if not _holders[pool.filepath]:
+                    pool.set_num_threads(_sizes[pool.filepath])

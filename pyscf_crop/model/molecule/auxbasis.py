@@ -14,6 +14,7 @@ from pyscf.data import elements
 
 EFFECTIVE_N = (1.0, 2.0, 3.0, 3.7, 4.0, 4.2, 4.3)  # Slater's n*; the last continues his series
 NOBLE_GASES = (2, 10, 18, 36, 54, 86)
+F_PRODUCTS = (2.5, 8.0)  # in units of 1/<r^2>; they bracket 4.5, where r^6 exp(-a r^2) has that radius
 RATIO = 3.2  # between neighbours on a ladder
 
 
@@ -70,14 +71,31 @@ def shells(z: int, tier: Tier) -> list[list[Any]]:
             ((known or start)[0], max((known or start)[1], (reach or 0) * inner))
             for known, reach in zip_longest(ranges, reaches)
         ]
-    return [[momentum, [a, 1.0]] for momentum, ends in enumerate(ranges) for a in _ladder(*ends)]
+    ladders = [_ladder(*ends) for ends in ranges]
+    if (
+        57 <= z <= 70 or 89 <= z <= 102
+    ):  # without these, the model cannot tell a full f level from an empty one
+        ladders += [[] for _ in range(7 - len(ladders))]
+        exponents = [factor * _f_shell_scale(filling, period - 2) for factor in F_PRODUCTS]
+        for ladder in ladders[::2]:
+            ladder += [a for a in exponents if a > 1.5 * max(ladder, default=0)]
+    return [[momentum, [a, 1.0]] for momentum, ladder in enumerate(ladders) for a in ladder]
+
+
+def _f_shell_scale(filling: np.ndarray, n: int) -> float:
+    """1/<r^2> of the nf orbitals, by Slater's rules."""
+    return _slater(filling, filling[:n].sum() + filling[n, :3].sum() + 0.35 * max(filling[n, 3] - 1, 0), n)
 
 
 def _inverse_square_radius(filling: np.ndarray, n: int) -> float:
     """1/<r^2> of the ns and np orbitals, by Slater's rules."""
     screening = 0.35 * max(filling[n, :2].sum() - 1, 0) + 0.85 * filling[n - 1].sum() + filling[: n - 1].sum()
+    return _slater(filling, screening, n)
+
+
+def _slater(filling: np.ndarray, screening: float, n: int) -> float:
     star = EFFECTIVE_N[n - 1]
-    return 4 * ((filling.sum() - screening) / star) ** 2 / ((2 * star + 1) * (2 * star + 2))
+    return float(4 * ((filling.sum() - screening) / star) ** 2 / ((2 * star + 1) * (2 * star + 2)))
 
 
 def _ladder(low: float, high: float) -> list[float]:

@@ -7,7 +7,9 @@ from pyscf import dft, gto
 
 from .auxbasis import NOBLE_GASES
 
-ANGULAR = 50  # Lebedev points: the smallest rule that integrates four d functions exactly (order 11)
+# Lebedev points: the smallest rule that integrates four d functions exactly (order 11); four f (order 17,
+# with their gradients) from the lanthanides on, where a rougher grid would mix the levels of the f shell.
+ANGULAR, ANGULAR_WITH_F = 50, 110
 RADIAL, RADIAL_PER_PERIOD = 15, 5  # a finer grid saves next to no Fock builds (docs/method.md)
 BLOCK = 1024  # points that share a list of significant basis functions
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
@@ -16,7 +18,10 @@ THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
 
 def _atom_grids(mol: Any) -> dict[str, tuple[int, int]]:
     periods = np.searchsorted(NOBLE_GASES, [gto.charge(mol.atom_pure_symbol(i)) for i in range(mol.natm)])
-    return {mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), ANGULAR) for i, p in enumerate(periods)}
+    return {
+        mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), ANGULAR if p < 5 else ANGULAR_WITH_F)
+        for i, p in enumerate(periods)
+    }
 
 
 def _components(mf: Any) -> int:

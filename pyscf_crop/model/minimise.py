@@ -1,0 +1,58 @@
+"""Direct minimisation of the model's energy, for where mixing cannot solve its SCF problem.
+
+Mixing crawls in a flat valley, and circles where levels cross. This is L-BFGS (Nocedal 1980) on orbital
+rotations, preconditioned by the orbital energy gaps. It takes more steps, but each goes downhill.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..mixing.rotations import Orbitals, rotated
+from ..mixing.system import Point, System
+
+PAIRS = 12  # of steps and changes of the gradient that are kept
+MAX_STEPS = 150
+LEAST_GAP = 0.1  # Eh; the response of the potential adds about this much to a smaller one
+LONGEST = 0.5  # norm of a rotation; the trapezoid rule for the energy is good to its cube
+TRIES = 4  # of a step, each a third as long as the last
+
+
+def minimise(
+    system: System, evaluate: Callable[[np.ndarray], Point], start: Point, target: float
+) -> tuple[Point, bool]:
+    """The lowest point reached from `start`, and whether its residual is under `target`."""
+    point, dot = start, system.overlap_of
+    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
+    longest = LONGEST * np.sqrt(len(system.overlap))
+    for _ in range(MAX_STEPS):
+        if np.linalg.norm(point.residual) <= target:
+            return point, True
+        direction, factors = -point.residual, []
+        for step, change in reversed(pairs):
+            factors.append(dot(step, direction) / dot(step, change))
+            direction = direction - factors[-1] * change
+        direction = Orbitals(system, point).precondition(direction, LEAST_GAP)
+        for (step, change), factor in zip(pairs, reversed(factors), strict=True):
+            direction = direction + (factor - dot(change, direction) / dot(step, change)) * step
+        direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
+
+        for _ in range(TRIES):
+            trial = evaluate(rotated(system, point.dm, direction))
+            if dot(direction, point.residual + trial.residual) < 0:
+                break
+            direction = direction / 3
+        else:
+            if not pairs:
+                break
+            pairs.clear()
+            continue
+        # Where the curvature is not positive, Powell's damping makes the next step five times as long.
+        change, expected = trial.residual - point.residual, -0.2 * dot(direction, point.residual)
+        if (curvature := dot(direction, change)) < expected:
+            change = change - point.residual * (expected - curvature) / (5 * expected)
+        if expected > 0:
+            pairs.append((direction, change))
+        point = trial
+    return point, False

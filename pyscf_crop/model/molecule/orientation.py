@@ -1,0 +1,103 @@
+"""Holds an open-shell atom or linear molecule still on the DFT grid.
+
+Turning a partly filled shell costs no energy, but for the roughness of the grid. The model's own grid has
+other bumps, so it would turn the shell at every step, and the energy would never settle. So the turn is
+taken out of each model solution. Early on the shell is turned to have the grid's mirror planes, where
+the real torque vanishes by symmetry.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+from ...mixing.system import System
+
+STRAIGHT = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
+STILL = 1e-2  # a density that changes by less in a turn of one radian has no direction
+SKEW = 3e-2  # norm of the part of a density that lacks the mirror planes, if it is to count as having them
+STARTS = 6  # of that search; it has up to three angles and few local minima
+
+
+class Orientation:
+    """The rigid rotations that leave the Hamiltonian unchanged, in the orthonormal basis."""
+
+    def __init__(self, system: System, generators: np.ndarray, mirrors: list[np.ndarray]) -> None:
+        self._system, self._generators, self._mirrors = system, generators, mirrors
+
+    @classmethod
+    def of(cls, mol: Any, system: System, h1e: np.ndarray) -> "Orientation | None":
+        """None if there is no such rotation, or if the orbitals' symmetry labels already forbid it."""
+        x, points = system.x[0], mol.atom_coords() - mol.atom_coord(0)
+        _, extent, axes = np.linalg.svd(points)
+        if mol.symmetry or len(x) != mol.nao or extent[1:].max(initial=0) > STRAIGHT:
+            return None
+        axes = np.eye(3) if extent[0] < STRAIGHT else axes[:1]
+        with mol.with_common_origin(mol.atom_coord(0)):
+            turns = x.T @ np.tensordot(axes, mol.intor("int1e_cg_irxp"), 1) @ x
+        core = x.T @ h1e @ x
+        turns = np.array([a for a in turns if abs(a @ core - core @ a).max() < STRAIGHT * abs(core).max()])
+        normals = [i for i in range(3) if abs(points[:, i]).max() < STRAIGHT]
+        mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
+        return cls(system, turns, mirrors) if len(turns) else None
+
+    def torque(self, residual: np.ndarray, dm: np.ndarray) -> float:
+        """The norm of the part of the commutator `residual` that only turns the density `dm`."""
+        density = self._system.orthonormal(dm)
+        density = density.sum(axis=0, keepdims=True) if self._system.open_shell else density
+        tangents = self._tangents(density)
+        rotations = (tangents @ density - density @ tangents).reshape(len(tangents), -1)
+        sizes, directions = np.linalg.svd(rotations, full_matrices=False)[1:]
+        return float(np.linalg.norm(directions[sizes > STILL] @ residual))
+
+    def angles_back(self, dm: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """The small turn that brings `dm` nearest to `reference`."""
+        density = self._system.orthonormal(dm)
+        tangents = self._tangents(density).reshape(len(self._generators), -1)
+        metric = tangents @ tangents.T + STILL**2 * np.eye(len(tangents))
+        return np.linalg.solve(metric, tangents @ (self._system.orthonormal(reference) - density).ravel())
+
+    def angles_to_grid(self, dm: np.ndarray) -> np.ndarray | None:
+        """The turn that gives `dm` the grid's mirror planes, if it can have them."""
+        density = self._system.orthonormal(dm)
+        if not self._mirrors or np.linalg.norm(self._tangents(density)) < STILL:
+            return None
+
+        def asymmetry(angles: np.ndarray) -> np.ndarray:
+            u = self._unitary(angles)
+            turned = u @ density @ u.T
+            parts = [turned - mirror @ turned @ mirror for mirror in self._mirrors]
+            return np.concatenate([*parts, 1e-2 * STILL * angles], axis=None)  # of equals, the least turn
+
+        starts = np.random.default_rng(0).normal(size=(STARTS, len(self._generators)))
+        best = least_squares(asymmetry, 0 * starts[0], method="lm", ftol=1e-4)
+        for start in starts:
+            if np.linalg.norm(best.fun) < SKEW:
+                break
+            other = least_squares(asymmetry, start, method="lm", ftol=1e-4)
+            best = other if other.cost < best.cost / 4 else best
+        return best.x if np.linalg.norm(best.fun) < SKEW else None
+
+    def turned(self, fock: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        x, u = self._system.x, self._unitary(angles)
+        levels = x.swapaxes(-1, -2) @ fock @ x
+        return fock + self._system.from_orthonormal(u @ levels @ u.T - levels)
+
+    def _unitary(self, angles: np.ndarray) -> np.ndarray:
+        return expm(np.tensordot(angles, self._generators, 1))
+
+    def _tangents(self, density: np.ndarray) -> np.ndarray:
+        return np.array([a @ density - density @ a for a in self._generators])
+
+
+def _parities(mol: Any) -> np.ndarray:
+    """The sign that each basis function takes when x, y or z is reversed about its centre."""
+    rows = []
+    for shell in range(mol.nbas):
+        n = mol.bas_angular(shell)
+        powers = np.array([(i, j, n - i - j) for i in range(n, -1, -1) for j in range(n - i, -1, -1)])
+        powers = powers if mol.cart else powers[abs(gto.cart2sph(n)).argmax(axis=0)]
+        rows += [(-1.0) ** powers] * mol.bas_nctr(shell)
+    return np.concatenate(rows)

@@ -1,0 +1,64 @@
+"""How the SCF loop turns a Fock matrix into a density, repeated without touching the calculation."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from ..mixing.problem import Problem
+from ..mixing.system import Point, System, adjoint
+from .recognise import entropy_term
+
+
+class Occupations:
+    """Diagonalises and fills, on a silent copy of `mf`.
+
+    A replaced ``get_occ`` may keep state, so it is never called. The orbitals that overlap most with
+    the `present` density then take over its occupations.
+    """
+
+    def __init__(self, mf: Any, system: System, problem: Problem, present: np.ndarray) -> None:
+        self._mf = mf.view(type(mf))
+        self._mf.verbose, self._mf.scf_summary = 0, {}
+        self._system, self._problem, self._present = system, problem, present
+        self._basis = {"x": system.basis} if hasattr(mf, "check_linear_dependency") else {}
+
+    def __call__(self, point: Point, swap: int | None = None) -> tuple[np.ndarray, float]:
+        """The density for `point`'s Fock matrix, and its energy offset.
+
+        `swap` names a spin whose HOMO and LUMO trade occupations.
+        """
+        if not self._problem.known_occupations:
+            return self._by_overlap(point), 0.0
+        mf, system = self._mf, self._system
+        s = system.overlap if system.has_k_points else system.overlap[0]
+        fock = system.native(point.effective)
+        if system.open_shell:
+            fock = lib.tag_array(
+                fock, focka=point.fock[0].reshape(s.shape), fockb=point.fock[1].reshape(s.shape)
+            )
+        energies, orbitals = mf.eig(fock, s, **self._basis)
+        occupations = mf.get_occ(energies, orbitals)
+        if swap is not None:
+            occupations = _swap_frontier(occupations, energies, len(point.dm), swap)
+        dm = system.blocks(mf.make_rdm1(orbitals, occupations))
+        return dm, self._problem.energy_offset(system, dm, entropy_term(mf))
+
+    def _by_overlap(self, point: Point) -> np.ndarray:
+        system = self._system
+        levels = system.fock_error(point.effective).reshape(-1, len(system.x), *system.x.shape[-1:] * 2)
+        vectors, present = np.linalg.eigh(levels)[1], system.orthonormal(self._present)
+        shares = (vectors.conj() * (present @ vectors)).sum(axis=-2).real
+        occupations = np.take_along_axis(np.linalg.eigvalsh(present), shares.argsort().argsort(), axis=-1)
+        orbitals = system.x @ vectors
+        return (orbitals * occupations[..., None, :]) @ adjoint(orbitals)
+
+
+def _swap_frontier(occupations: Any, energies: Any, spins: int, spin: int) -> np.ndarray:
+    swapped = np.array(occupations)
+    numbers, levels = swapped.reshape(spins, -1)[spin], np.reshape(energies, (spins, -1))[spin]
+    full, empty = np.flatnonzero(numbers), np.flatnonzero(numbers == 0)
+    if full.size and empty.size:
+        pair = [full[levels[full].argmax()], empty[levels[empty].argmin()]]
+        numbers[pair] = numbers[pair[::-1]]
+    return swapped

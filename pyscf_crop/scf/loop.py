@@ -1,0 +1,135 @@
+"""Which SCF loop is calling, and so where a run begins and ends.
+
+PySCF passes a mixer its matrices and nothing else, and the mixer outlives ``kernel()``. The rest is read,
+never written, from the calling frames: those of ``get_fock`` and of ``pyscf.scf.hf.kernel``.
+"""
+
+import inspect
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .call import Call, same
+
+RunT = TypeVar("RunT")
+FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrappers around both
+
+
+@dataclass
+class Loop:
+    """What the callers of ``update`` know. None is unknown, as in a loop of the user's own."""
+
+    token: Any = None  # an object that lives exactly as long as this kernel() call
+    cycle: int | None = None
+    level_shift: Any = None
+    h1e: Any = None  # before any get_fock has added to it
+    fock: Any = None  # the matrix that the loop has just tested for convergence
+    given_guess: bool = True
+    conv_tol_grad: float | None = None
+    conv_check: bool = False
+
+    @classmethod
+    def find(cls, mixer: Any, mf: Any) -> "Loop":
+        loop, frame = cls(), inspect.currentframe()
+        for _ in range(FRAMES):
+            if (frame := frame and frame.f_back) is None:
+                break
+            names = frame.f_code.co_varnames
+            if loop.cycle is None and frame.f_code.co_name == "get_fock" and "level_shift_factor" in names:
+                loop.cycle, loop.level_shift = map(frame.f_locals.get, ("cycle", "level_shift_factor"))
+            elif "mf_diis" in names and "s1e" in frame.f_locals:
+                scope = frame.f_locals
+                if scope.get("mf_diis") is mixer or scope.get("mf") is mf:
+                    loop._read(scope)
+                    break
+        return loop
+
+    def _read(self, scope: Any) -> None:
+        # Older PySCF has no logger here. Its overlap matrix serves, unless the user caches that.
+        self.token = scope.get("log", scope["s1e"])
+        self.cycle, self.h1e, self.fock = scope.get("cycle"), scope.get("h1e"), scope.get("fock")
+        self.given_guess = scope.get("dm0") is not None
+        self.conv_tol_grad, self.conv_check = scope.get("conv_tol_grad"), bool(scope.get("conv_check"))
+
+
+class Visit(Generic[RunT]):
+    """A run, and the signs by which its next call is known."""
+
+    def __init__(self, run: RunT, call: Call, loop: Loop, ended: Callable[[Any], None]) -> None:
+        self.run = run
+        self._token = None if loop.token is None else weakref.ref(loop.token, ended)
+        self._mf = None if call.mf is None else weakref.ref(call.mf, ended)
+        self._s, self._shape = call.s.copy(), call.d.shape
+        self._h1e: Any = None
+        self._h1e_repeats = 0
+        self.note(call, loop)
+
+    def note(self, call: Call, loop: Loop) -> None:
+        self._cycle, self._had_f_prev = loop.cycle, call.f_prev is not None
+        if self._token is None and call.h1e is not None:
+            self._h1e_repeats = self._h1e_repeats + 1 if same(call.h1e, self._h1e) else 0
+            self._h1e = np.array(call.h1e)
+
+    def leads_to(self, call: Call, loop: Loop) -> bool:
+        """Whether `call` is the next cycle of this run."""
+        if loop.token is not (self._token and self._token()) or call.mf is not (self._mf and self._mf()):
+            return False
+        if call.d.shape != self._shape or not same(call.s, self._s):
+            return False
+        if (
+            loop.cycle is not None
+            and self._cycle is not None
+            and loop.cycle < self._cycle + bool(self._token)
+        ):
+            return False
+        if self._token:
+            return True
+        # The user's own loop has begun again if it drops f_prev, or changes an h1e that was constant.
+        return not (self._had_f_prev and call.f_prev is None) and (
+            self._h1e_repeats < 2 or same(call.h1e, self._h1e)
+        )
+
+
+class Runs(Generic[RunT]):
+    """A mixer's runs in progress, one for each SCF object: copies of `mf` share their mixer.
+
+    A run is dropped, and its model freed, when its loop returns.
+    """
+
+    def __init__(self) -> None:
+        self._visits: dict[int, Visit[RunT]] = {}
+        self._held: set[int] = set()
+
+    def __iter__(self) -> Any:
+        return (visit.run for visit in list(self._visits.values()))
+
+    def of(self, mf: Any) -> RunT | None:
+        visit = self._visits.get(id(mf))
+        return visit.run if visit else None
+
+    def continued_by(self, call: Call, loop: Loop) -> RunT | None:
+        visit = self._visits.get(id(call.mf))
+        if visit is None or not visit.leads_to(call, loop):
+            return None
+        visit.note(call, loop)
+        return visit.run
+
+    def begin(self, run: RunT, call: Call, loop: Loop) -> None:
+        runs, key = weakref.ref(self), id(call.mf)
+
+        def ended(_: Any) -> None:
+            if (alive := runs()) and key not in alive._held:
+                alive._visits.pop(key, None)
+
+        self._visits[key] = Visit(run, call, loop, ended)
+
+    def end(self, mf: Any, hold: bool = False) -> None:
+        """With `hold`, the next run of `mf` outlives its loop, until this is called again."""
+        self._visits.pop(id(mf), None)
+        (self._held.add if hold else self._held.discard)(id(mf))
+
+    def clear(self) -> None:
+        self._visits.clear()

@@ -1,0 +1,170 @@
+"""The response model's part of a run. Whatever goes wrong in it, the run goes on without."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+from ..mixing.iteration import Iteration
+from ..mixing.record import Cycle
+from ..mixing.safeguard import NEAR
+from ..mixing.system import SAME_STATE, Point
+from ..model.model_scf import LOOSEST
+from ..model.molecule.orientation import Orientation
+from ..model.preconditioner import Preconditioner
+from ..model.response import NotApplicable, ResponseModel
+from .call import Call
+from .filling import Occupations
+from .loop import Loop
+from .recognise import has_own_guess
+
+ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
+MAX_POLISH = 3  # bounds the Fock builds that one update can add
+TURNED = 0.02  # radians; after a larger turn the earlier points no longer mix with the next
+
+Evaluate = Callable[[np.ndarray, float], Point]  # a real Fock build, from a density and its energy offset
+
+
+class ModelStep:
+    """Improves mixed points. The model is built on first use."""
+
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._system, self._problem = iteration, iteration.system, iteration.problem
+        self.preconditioner: Preconditioner | None = None
+        self.used = False
+        self._dropped = False
+        self._orientation: Orientation | None = None
+        self._builds = 0
+        self._expected: np.ndarray | None = None
+        self._settled_at = np.inf
+
+    @property
+    def nbytes(self) -> int:
+        return self.preconditioner.model.nbytes if self.preconditioner else 0
+
+    def improve(
+        self,
+        call: Call,
+        loop: Loop,
+        present: Point,
+        mixed: Point,
+        cycle: Cycle,
+        from_guess: bool,
+        evaluate: Evaluate,
+        log: Any,
+    ) -> tuple[np.ndarray | None, Cycle]:
+        """The matrix to diagonalise, level shift included, or None if the mixed one is to stand."""
+        if self._dropped:
+            return None, cycle
+        self._builds = 0
+        try:
+            output, cycle = self._improve(call, loop, present, mixed, cycle, from_guess, evaluate, log)
+        except Exception as error:  # a user's functional, say, can fail on the model's grid in any way
+            reason = str(error) if isinstance(error, NotApplicable) else f"it failed with {error!r}"
+            log.info("CROP runs without the response model (no preconditioner): %s", reason)
+            self.preconditioner, self._dropped, output = None, True, None
+        return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
+
+    def _improve(
+        self,
+        call: Call,
+        loop: Loop,
+        present: Point,
+        mixed: Point,
+        cycle: Cycle,
+        from_guess: bool,
+        evaluate: Evaluate,
+        log: Any,
+    ) -> tuple[np.ndarray | None, Cycle]:
+        mf, problem, safeguard = call.mf, self._problem, self._iteration.safeguard
+        if not problem.plain_fock:
+            raise NotApplicable("the Fock matrix does not depend on the density alone")
+        if problem.fractional and not (problem.known_occupations and safeguard):
+            raise NotApplicable("fractional occupations need PySCF's own smearing, and the safeguard")
+        if self.preconditioner is None:
+            self._build(call, log)
+        assert self.preconditioner is not None
+        self.preconditioner.review(
+            present, np.nan if from_guess else cycle.residual_norm, "stagnation" in cycle.safeguard
+        )
+        if (safeguard and safeguard.shift) or not self._can_fill(present, cycle, from_guess):
+            return None, cycle  # a shortened step is to stay short
+
+        fill = Occupations(mf, self._system, problem, present.dm)
+        solution, steps = self.preconditioner.solve(mixed, fill, not from_guess and cycle.kind != "energy")
+        if solution.new_state:
+            self._iteration.history.subspace.keep_newest(0)
+        self._expected = None if problem.known_occupations else solution.last.dm
+        self.used, cycle = True, replace(cycle, model_steps=steps)
+        point = self._oriented(solution.point, present, fill, from_guess, free=not has_own_guess(mf, loop))
+        if safeguard and loop.conv_check and not np.any(problem.level_shift):
+            point, cycle = self._polish(point, cycle, fill, evaluate)
+        return point.effective, cycle
+
+    def _can_fill(self, present: Point, cycle: Cycle, from_guess: bool) -> bool:
+        """The model keeps the present occupations in place of a user's rule. A guess does not show them,
+        and once the rule has chosen others, the model waits until the run has settled."""
+        expected, self._expected = self._expected, None
+        if expected is not None and self._system.distance(present.dm, expected) > SAME_STATE:
+            self._settled_at = LOOSEST
+        return self._problem.known_occupations or not (from_guess or cycle.residual_norm > self._settled_at)
+
+    def _build(self, call: Call, log: Any) -> None:
+        model = ResponseModel(call.mf, self._system)
+        self.preconditioner = Preconditioner(model, self._system, self._problem)
+        log.info("CROP response model: %s", model.description)
+        if (
+            isinstance(call.mf, scf.hf.KohnShamDFT)
+            and np.ndim(call.h1e) == 2
+            and not self._problem.fractional
+        ):
+            self._orientation = Orientation.of(call.mf.mol, self._system, call.h1e)
+
+    def _oriented(
+        self, point: Point, present: Point, fill: Occupations, from_guess: bool, free: bool
+    ) -> Point:
+        """`point`, turned onto the grid's axes if it is still far and `free` to turn, else not turned."""
+        orientation, norm = self._orientation, np.linalg.norm(present.residual)
+        if orientation is None or (from_guess and not free):
+            return point
+        dm = fill(point)[0]
+        early = free and (from_guess or norm > NEAR) and self._problem.known_occupations
+        angles = orientation.angles_to_grid(dm) if early else None
+        if angles is None and not from_guess:
+            if orientation.torque(present.residual, present.dm) > max(self._problem.tolerance, norm / 2):
+                self._orientation = None  # nothing is left but the torque, so the shell has to turn
+            elif self._system.distance(dm, present.dm) < SAME_STATE:
+                angles = orientation.angles_back(dm, present.dm)
+        if angles is None:
+            return point
+        if np.linalg.norm(angles) > TURNED and self.preconditioner:
+            self._iteration.history.subspace.keep_newest(0)
+            self.preconditioner.forget_forecast()
+        fock, effective = (orientation.turned(matrix, angles) for matrix in (point.fock, point.effective))
+        return replace(point, fock=fock, effective=effective)
+
+    def _polish(
+        self, point: Point, cycle: Cycle, fill: Occupations, evaluate: Evaluate
+    ) -> tuple[Point, Cycle]:
+        """Take further cycles here if the loop is about to stop too early.
+
+        It stops on a small residual and then takes one plain step, which in a system with a small gap
+        can multiply the error a thousandfold and so undo the convergence.
+        """
+        model, tol, norm = self.preconditioner, self._problem.tolerance, cycle.residual_norm
+        if model is None or norm >= ABOUT_TO_STOP * tol:
+            return point, cycle
+        steps = cycle.model_steps
+        while self._builds < MAX_POLISH and model.residual_after_plain_step > 2 * tol:  # the check allows 3
+            self._builds += 1
+            real = evaluate(*fill(point))
+            mixed, inner = self._iteration.step(real, point.effective)
+            solution, more = model.solve(mixed, fill, inner.kind != "energy")
+            point, steps = self._oriented(solution.point, real, fill, False, free=False), steps + more
+            if inner.residual_norm > norm / 2:
+                break
+            norm = inner.residual_norm
+        reasons = ", ".join(filter(None, [cycle.safeguard, "polished" if self._builds else ""]))
+        return point, replace(cycle, safeguard=reasons, model_steps=steps)

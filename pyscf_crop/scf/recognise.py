@@ -1,0 +1,132 @@
+"""Reads from an SCF object, once a run, the basis it works in and what it is solving."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+from ..mixing.problem import Problem
+from ..mixing.system import System
+from .call import Call
+from .loop import Loop
+
+# The classes whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
+MOLECULAR_RULES = {
+    "scf.hf": ["SCF"],
+    "scf.uhf": ["UHF"],
+    "scf.rohf": ["ROHF"],
+    "scf.ghf": ["GHF"],
+    "scf.dhf": ["DHF"],
+    "scf.hf_symm": ["SymAdaptedRHF", "SymAdaptedROHF"],
+    "scf.uhf_symm": ["SymAdaptedUHF"],
+    "scf.ghf_symm": ["SymAdaptedGHF"],
+    "scf.addons": ["_SmearingSCF"],
+    "x2c.x2c": ["SCF"],
+}
+PERIODIC_RULES = {
+    "pbc.scf.khf": ["KSCF"],
+    "pbc.scf.kuhf": ["KUHF"],
+    "pbc.scf.krohf": ["KROHF"],
+    "pbc.scf.kghf": ["KGHF"],
+    "pbc.scf.khf_ksymm": ["KsymAdaptedKSCF"],
+    "pbc.scf.kuhf_ksymm": ["KUHF"],
+    "pbc.scf.kghf_ksymm": ["KGHF"],
+    "pbc.scf.addons": ["_SmearingKSCF"],
+}
+LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
+
+
+def system_of(s: np.ndarray, f: Any, mf: Any, basis: Any = None) -> System:
+    """`basis` is the user's orthogonaliser, which counts only without `mf`."""
+    if mf is None:
+        return System(s, f, _canonical_basis(s) if basis is None else basis)
+    weights = getattr(mf.kpts, "weights_ibz", None) if s.ndim == 3 and hasattr(mf, "kpts") else None
+    names = {cls.__name__ for cls in type(mf).__mro__}
+    capacity = (
+        1 if names & {"GHF", "KGHF", "DHF"} or is_spinor(mf) else 2 if names & {"RHF", "KRHF"} else None
+    )
+    return System(s, f, _loop_basis(s, f, mf), weights, capacity)
+
+
+def is_spinor(mf: Any) -> bool:
+    """Whether `mf` is an X2C calculation in the basis of j-adapted spinors."""
+    return isinstance(mf, import_module("pyscf.x2c.x2c").SCF)
+
+
+def problem_of(call: Call, loop: Loop, system: System) -> Problem:
+    mf = call.mf
+    if mf is None:
+        return Problem()
+    problem = Problem(tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)))
+    problem.level_shift = level_shift(mf, loop)
+    problem.fractional = is_smeared(mf)
+    problem.known_occupations = has_known_occupations(mf)
+    if not problem.known_occupations:
+        return problem
+    if problem.fractional:
+        problem.mu = None if getattr(mf, "mu0", None) is None else np.atleast_1d(mf.mu0)
+        problem.objective = "E - TS" if problem.mu is None else "E - TS - mu N"
+    elif not (np.any(problem.level_shift) and has_own_guess(mf, loop)):  # else the shift may hold a state
+        problem.objective = "E"
+        problem.aufbau = not (
+            getattr(mf, "irrep_nelec", None) or system.open_shell or isinstance(mf, scf.dhf.DHF)
+        )
+    return problem
+
+
+def level_shift(mf: Any, loop: Loop) -> np.ndarray:
+    shift = np.atleast_1d(getattr(mf, "level_shift", 0) if loop.level_shift is None else loop.level_shift)
+    return shift * (abs(shift).sum() > LEAST_SHIFT)
+
+
+def has_own_guess(mf: Any, loop: Loop) -> bool:
+    """Whether the run starts from a density of the user's, which may single out a state."""
+    built_in = isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk")
+    return loop.given_guess or not built_in or "get_init_guess" in vars(mf)
+
+
+def has_known_occupations(mf: Any) -> bool:
+    rules = [vars(cls)["get_occ"] for cls in type(mf).__mro__ if "get_occ" in vars(cls)]
+    known = _known_rules(hasattr(mf, "cell"))
+    return "get_occ" not in vars(mf) and all(rule in known for rule in rules)
+
+
+def is_smeared(mf: Any) -> bool:
+    return bool(getattr(mf, "sigma", None) and getattr(mf, "smearing_method", None))
+
+
+def entropy_term(mf: Any) -> float:
+    """T S, for the occupations that `mf` assigned last."""
+    return float(mf.sigma * (mf.entropy or 0)) if is_smeared(mf) else 0.0
+
+
+@cache
+def _known_rules(periodic: bool) -> list[Any]:
+    classes = (
+        getattr(import_module(f"pyscf.{module}"), name, None)
+        for module, names in (MOLECULAR_RULES | PERIODIC_RULES if periodic else MOLECULAR_RULES).items()
+        for name in names
+    )
+    return [cls.get_occ for cls in classes if cls]
+
+
+def _loop_basis(s: np.ndarray, f: Any, mf: Any) -> Any:
+    """The orthonormal basis that the SCF loop diagonalises in, tagged with its irreps."""
+    options = {"x": mf.check_linear_dependency(s, 0)} if hasattr(mf, "check_linear_dependency") else {}
+    if options and not {"eig", "_eigh"} & set(vars(mf)):
+        return options["x"]
+    # Older PySCF, and remove_linear_dep, show their basis only in the orbitals.
+    orbitals = mf.eig(f, s, **options)[1]
+    return orbitals[0] if np.ndim(f) > s.ndim else orbitals
+
+
+def _canonical_basis(s: np.ndarray) -> Any:
+    if s.ndim == 3:
+        return [_canonical_basis(block) for block in s]
+    values, vectors = np.linalg.eigh(s)
+    kept = values > getattr(scf.hf, "overlap_zero_eigenvalue_threshold", 1e-10)
+    if not kept.any():
+        raise ValueError("the overlap matrix s is not positive definite")
+    return vectors[:, kept] / np.sqrt(values[kept])

@@ -1,0 +1,235 @@
+"""Set-ups in which the solution is not simply the minimum of E, or the loop is not the usual one."""
+
+import numpy as np
+import pytest
+import sweep
+from helpers import ROUTES, capture_log, cation, count_builds, ks, matrices, molecule, solve
+from pyscf import dft, gto, scf
+from scipy.optimize import brentq
+
+from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop.mixing.diagnosis import Diagnosis
+from pyscf_crop.mixing.problem import Problem
+from pyscf_crop.model.response import ResponseModel
+from pyscf_crop.scf.recognise import system_of
+
+both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])
+every_route = pytest.mark.parametrize("route", ROUTES)
+
+
+def smeared(mf, **options):
+    return scf.addons.smearing(mf, **options)
+
+
+def held_by_shift():
+    ground = solve(scf.UHF(molecule()))
+    occupations = np.array(ground.mo_occ)
+    occupations[0, [2, 5]] = 0, 1
+    guess = ground.make_rdm1(ground.mo_coeff, occupations)
+    return scf.UHF(ground.mol).set(level_shift=0.7, conv_check=False, init_guess=guess)
+
+
+def wrapped_get_fock():
+    mf = scf.RHF(molecule("C 0 0 0; O 0 0 1.13"))
+    inner = mf.get_fock
+    mf.get_fock = lambda h1e=None, s1e=None, vhf=None, dm=None, cycle=-1, diis=None, **_: inner(
+        h1e, s1e, vhf, dm, cycle, diis
+    )
+    return mf
+
+
+def field_added(after_mixing):
+    mf = scf.RHF(molecule())
+    inner, field = mf.get_fock, 0.02 * mf.mol.intor("int1e_r")[2]
+    if after_mixing:
+        mf.get_fock = lambda *args, **kwargs: inner(*args, **kwargs) + field
+    else:
+        mf.get_fock = lambda h1e, *args, **kwargs: inner(h1e + field, *args, **kwargs)
+    return mf
+
+
+def constrained():
+    """The Löwdin population of the oxygen atom is held by a multiplier that changes every cycle."""
+    mf = ks(molecule(), "lda,vwn")
+    s, inner, multiplier = mf.get_ovlp(), mf.get_fock, [0.0]
+    values, vectors = np.linalg.eigh(s)
+    root = vectors * values**0.5 @ vectors.T
+    weight = root[:, :9] @ root[:9]
+
+    def excess(trial, fock):
+        occupied = scf.hf.eig(fock + trial * weight, s)[1][:, :5]
+        return 2 * np.vdot(occupied, weight @ occupied) - 8.2
+
+    def get_fock(h1e, s1e, vhf, dm, cycle=-1, diis=None, **more):
+        if cycle >= 0:
+            multiplier[0] = brentq(excess, -3, 3, (h1e + vhf,), xtol=1e-13)
+        return inner(h1e + multiplier[0] * weight, s1e, vhf, dm, cycle, diis, **more)
+
+    return mf.set(get_fock=get_fock)
+
+
+def tied_to_its_grid():
+    mf = ks(molecule())
+
+    def eval_xc(xc, rho, *args, **kwargs):
+        field, local = 0.01 * mf.grids.coords[:, 2], -0.74 * rho ** (1 / 3)
+        return local + field, (4 / 3 * local + field, None, None, None), None, None
+
+    return mf.define_xc_(eval_xc, "LDA")
+
+
+def own_smearing():
+    mf = scf.RHF(molecule("H 0 0 0; H 0 0 1.8", "sto-3g"))
+    return mf.set(get_occ=lambda levels, *_: 2 / (1 + np.exp((levels + 0.2) / 0.1)))
+
+
+JOBS = {
+    "mu0": lambda: smeared(scf.RHF(molecule("H 0 0 0; H 0 0 .74", "sto-3g")), sigma=0.06, mu0=-0.4),
+    "mu0 water": lambda: smeared(scf.RHF(molecule()), sigma=0.03, mu0=-0.4),
+    "mu0 for each spin": lambda: smeared(scf.UHF(cation()), sigma=0.05, mu0=(-0.6, -0.8), fix_spin=True),
+    "smearing and shift": lambda: smeared(ks(molecule()), sigma=0.1).set(level_shift=0.2, conv_check=False),
+    "smearing one electron": lambda: smeared(scf.hf.RHF(molecule("H 0 0 0", spin=1)), sigma=0.1),
+    "own smearing": own_smearing,
+    "held by a shift": held_by_shift,
+    "dynamic shift": lambda: scf.addons.dynamic_level_shift_(scf.RHF(molecule())),
+    "negative spin": lambda: scf.ROHF(molecule(spin=-2, symmetry=True)).set(irrep_nelec={"A1": (2, 3)}),
+    "guess of another charge": lambda: scf.UHF(molecule("Ca", charge=-1, spin=1)).set(init_guess="atom"),
+    "wrapped get_fock": wrapped_get_fock,
+    "field before mixing": lambda: field_added(False),
+    "constrained": constrained,
+    "functional tied to its grid": tied_to_its_grid,
+    "rollback": lambda: scf.RHF(molecule()).set(diis_space_rollback=True),
+}
+
+
+@every_route
+@pytest.mark.filterwarnings("ignore:remove_linear_dep")
+@pytest.mark.parametrize("name", JOBS)
+def test_same_answer_as_diis_and_no_slower(name, route):
+    theirs, ours = JOBS[name](), ROUTES[route](JOBS[name]())
+    builds = count_builds(theirs), count_builds(ours)
+    for mf in (theirs, ours):
+        assert solve(mf, max_cycle=200, conv_tol=1e-11).converged
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=2e-6, rel=0)
+    assert route == "no model" or len(builds[1]) <= len(builds[0]) + 1
+
+
+@both_routes
+def test_no_model_for_a_matrix_that_is_edited_after_mixing(route):
+    mf = ROUTES[route](field_added(True))
+    log = capture_log(mf, 4)
+    solve(mf, max_cycle=4)
+    assert "does not depend on the density alone" in log.getvalue() and mf.diis.get_num_vec() == 3
+
+
+@both_routes
+@pytest.mark.filterwarnings("ignore:remove_linear_dep")
+def test_a_basis_of_the_users_eig(route):
+    def make():
+        mol = molecule("H 0 0 0; H 0 0 .4; H 0 0 .8; H 0 0 1.2", {"H": gto.etbs([(0, 8, 0.02, 1.6)])})
+        return scf.addons.frac_occ(scf.addons.remove_linear_dep(scf.RHF(mol), lindep=1e-6))
+
+    mf = solve(ROUTES[route](make()), conv_tol=1e-6)  # rounding allows no more in this basis
+    assert mf.converged and mf.e_tot == pytest.approx(-0.958319, abs=2e-6)
+
+
+def test_an_unchanged_matrix_is_not_handed_back_under_smearing():
+    """Were the same point to come in twice, its weight would be arbitrary, and the step the same."""
+    mf = smeared(scf.RHF(molecule("H 0 0 0; H 0 0 .74", "sto-3g")), sigma=0.06, mu0=-0.4)
+    (s, _, source), (_, dm, fock) = matrices(mf, 2)
+    mixer = CROPDIIS(precondition=False)
+    outputs = [source]
+    for _ in range(4):
+        outputs.append(mixer.update(s, dm, fock, mf, f_prev=outputs[-1]))
+        unconverged = np.linalg.norm(fock - outputs[-2])
+        assert np.linalg.norm(outputs[-1] - outputs[-2]) >= 1e-3 * unconverged
+
+
+@both_routes
+@pytest.mark.parametrize("where", ["__init__", "about"])
+@pytest.mark.parametrize("error", [ValueError, np.linalg.LinAlgError, MemoryError, KeyError])
+def test_any_failure_drops_the_model(monkeypatch, route, where, error):
+    def fail(*_):
+        raise error("broken")
+
+    monkeypatch.setattr(ResponseModel, where, fail)
+    mf = ROUTES[route](scf.RHF(molecule()))
+    log = capture_log(mf, 4)
+    assert solve(mf).e_tot == pytest.approx(-75.9839485, abs=1e-3) and mf.converged
+    assert log.getvalue().count("without the response model") == 1 and "broken" in log.getvalue()
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("atom", "spin", "xc", "cls"),
+    [
+        ("O", 2, "pbe", dft.UKS),
+        ("O", 2, "r2scan", dft.UKS),
+        ("F 1 2 3", 1, "b3lyp", dft.UKS),
+        ("C", 2, "pbe0", dft.ROKS),
+        ("Al", 1, "tpss", dft.UKS),
+        ("O 0 0 0; H 0 0 .97", 1, "pbe", dft.UKS),
+        ("N 0 0 0; O 1.15 0 0", 1, "pbe0", dft.UKS),
+    ],
+)
+def test_a_partly_filled_shell_is_not_turned(route, atom, spin, xc, cls):
+    mf = ROUTES[route](ks(molecule(atom, spin=spin), xc, cls))
+    mf.grids.level = 1
+    builds = count_builds(mf)
+    assert solve(mf).converged and len(builds) <= 8
+
+
+def test_the_orientation_of_the_users_guess_is_kept():
+    mol = molecule("F", spin=1)
+    first = solve(accelerate(ks(mol, "pbe0")))
+    turn = mol.ao_rotation_matrix(np.array([[1, 0, 1], [0, 2**0.5, 0], [-1, 0, 1]]) / 2**0.5)
+    guess = turn @ first.make_rdm1() @ turn.T
+    mf = accelerate(ks(mol, "b3lyp"))
+    mf.kernel(guess)
+    assert mf.converged and abs(mf.make_rdm1() - guess).max() < 0.02
+
+
+def test_a_lanthanide_from_a_very_poor_guess():
+    mf = dft.UKS(molecule("Gd", "stuttgart_rsc", ecp="stuttgart_rsc", spin=8), xc="pbe0")
+    mf.grids.level = 1
+    solve(accelerate(mf), conv_tol=1e-6)
+    assert mf.converged and mf.e_tot == pytest.approx(-765.31812, abs=1e-4)
+
+
+def test_a_falling_energy_is_not_called_swapping():
+    mf = scf.RHF(molecule())
+    s, dm, fock = matrices(mf, 1)[0]
+    system = system_of(s, fock, mf)
+    diagnosis = Diagnosis(system, Problem("E", aufbau=True))
+    for cycle in range(50):
+        point = system.point(-fock, dm)  # every level is inverted
+        point.energy_offset = 1e-4 * cycle
+        warning = diagnosis.observe(point, 0.01, cycle == 49, modelled=False)
+        assert (warning is None) == (cycle < 49)
+    assert "still falling" in warning and "max_cycle" in warning
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_stall_offers_to_leave_out_the_model_if_it_was_used(route):
+    mf = ROUTES[route](scf.RHF(molecule()))
+    get_veff, rng = mf.get_veff, np.random.default_rng(0)
+
+    def noisy(mol, dm, *_):
+        noise = 1e-4 * rng.normal(size=dm.shape)
+        return np.array(get_veff(mol, dm)) + noise + noise.T
+
+    log = capture_log(mf, 2)
+    assert not solve(mf, get_veff=noisy).converged and "stalled" in log.getvalue()
+    assert ("precondition=False" in log.getvalue()) == (route != "no model")
+
+
+def test_a_failed_extra_cycle_is_explained():
+    mf = accelerate(held_by_shift()).set(conv_check=True)
+    log = capture_log(mf, 2)
+    assert not solve(mf).converged and "conv_check = False" in log.getvalue()
+
+
+@pytest.mark.parametrize("seed", range(10, 20))
+def test_a_slice_of_the_sweep(seed):
+    diis, *ours = sweep.compare(seed).values()
+    assert [set(sweep.findings(outcome, diis)) - {"higher"} for outcome in ours] == [set(), set()]
