@@ -14,12 +14,12 @@ from ..mixing.history import History, Layout
 from ..mixing.iteration import Method
 from ..solvers import checks
 from ..solvers.subspace import Subspace
+from ..threads import blas_threads
 from . import resume
 from .call import Call
 from .loop import Loop, Runs
 from .recognise import system_of
 from .run import Options, Run
-from .threads import blas_threads
 
 
 class SCFMixer(Mixer, scf.diis.CDIIS):
