@@ -5,14 +5,17 @@ work, on the cores that the next one needs, and the model alternates between the
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
-THREADED = 200  # basis functions from which the model's products gain from NumPy's threads
+T = TypeVar("T")
+THREADED = 150  # basis functions from which the model's products gain from NumPy's threads
 
 # A pool's size belongs to the whole process. The first Python thread in saves it, the last out restores it.
 _LOCK = threading.Lock()
@@ -43,3 +46,18 @@ def blas_threads(size: int) -> Iterator[None]:
                 _holders[pool.filepath] -= 1
                 if not _holders[pool.filepath]:
                     pool.set_num_threads(_sizes[pool.filepath])
+
+
+def workers(size: int) -> int:
+    """The threads worth using for matrices of this `size`: as many as PySCF has, or one."""
+    return int(lib.num_threads()) if size >= THREADED else 1
+
+
+def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) -> list[T]:
+    """`function` of each item, on `workers` threads. Each has one BLAS and one OpenMP thread, so that the
+    element-wise work between its matrix products runs in parallel too."""
+    count = min(workers(size), len(items))
+    if count < 2:
+        return [function(item) for item in items]
+    with blas_threads(0), ThreadPoolExecutor(count, initializer=lib.num_threads, initargs=(1,)) as pool:
+        return list(pool.map(function, items))

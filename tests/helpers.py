@@ -4,6 +4,8 @@ import numpy as np
 from pyscf import ao2mo, dft, gto, scf
 
 from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
+from pyscf_crop.model.response import ResponseModel
+from pyscf_crop.scf.recognise import system_of
 
 MIXERS = [CROPDIIS, CROPAndersonDIIS, RCROPDIIS]
 PAPER = {"safeguard": False, "precondition": False}
@@ -79,10 +81,22 @@ def capture_log(mf, verbose):
 
 def matrices(mf, count):
     """(s, d, f) of the first cycles of a plain iteration."""
-    s, dm, found = mf.get_ovlp(), mf.get_init_guess(), []
+    s, dm, found = mf.get_ovlp(), mf.get_init_guess(key=mf.init_guess), []
     for _ in range(count + 1):
         fock = mf.get_fock(dm=dm)
         found.append((s, dm, fock))
         levels, orbitals = mf.eig(fock, s)
         dm = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     return found[1:]
+
+
+def model_error(mf, size=1):
+    """The model's error in the change of the Fock matrix over one plain step, relative to that change."""
+    (s, before, fock), (_, after, changed) = matrices(mf, 3)[1:]
+    system = system_of(np.asarray(s), fock, mf)
+    start, end = system.point(fock, before), system.point(changed, after)
+    predicted = ResponseModel(mf, system, start).about(start.dm)(start.dm + size * (end.dm - start.dm)) / size
+    real = end.fock - start.fock
+    return np.linalg.norm(system.commutator(predicted - real, start.dm)) / np.linalg.norm(
+        system.commutator(real, start.dm)
+    )

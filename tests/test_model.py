@@ -1,14 +1,16 @@
 """The response model: its accuracy, its limits, and what happens when it is wrong."""
 
+import re
+
 import numpy as np
 import pytest
-from helpers import capture_log, cation, count_builds, ks, matrices, molecule, solve
-from pyscf import lib, scf
+from helpers import WATER, capture_log, cation, count_builds, ks, matrices, model_error, molecule, solve
+from pyscf import dft, lib, scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.model import response
-from pyscf_crop.model.molecule import auxbasis
-from pyscf_crop.model.molecule.fitted import FittedResponse
+from pyscf_crop.model.interface import OutOfMemory
+from pyscf_crop.model.molecule import auxbasis, hypercontracted, interaction
 from pyscf_crop.scf.recognise import system_of
 
 XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
@@ -20,15 +22,7 @@ XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 def test_model_predicts_the_change_of_the_fock_matrix(xc, make, size):
     mf = ks(make(), xc)
     mf.grids.level = 1
-    (s, before, fock), (_, after, changed) = matrices(mf, 3)[1:]
-    system = system_of(s, fock, mf)
-    predicted = response.ResponseModel(mf, system).about(system.blocks(before))
-    change = predicted(system.blocks(before + size * (after - before))) / size
-    real = system.blocks(changed - fock)
-    error, whole = (
-        np.linalg.norm(system.commutator(f, system.blocks(before))) for f in (change - real, real)
-    )
-    assert error < 0.06 * whole
+    assert model_error(mf, size) < 0.06
 
 
 @pytest.mark.parametrize("xc", XC)
@@ -43,15 +37,65 @@ def test_model_saves_fock_builds(xc):
     assert counts[2] <= counts[1] <= 0.8 * counts[0]
 
 
-def test_packed_and_square_tensors_agree(monkeypatch):
-    monkeypatch.setattr("pyscf_crop.model.molecule.fitted.WORK", 500)  # many strips and blocks
-    mol = molecule()
-    aux = auxbasis.auxiliary_molecule(mol, auxbasis.LEAN)
-    square, packed = (FittedResponse(mol, aux, 0.3, 1, 0.2, packed) for packed in (False, True))
-    gained, lost = np.random.default_rng(0).normal(size=(2, mol.nao, 2))
-    assert packed.nbytes < 0.6 * square.nbytes
-    assert np.allclose(packed.coulomb(lost @ lost.T), square.coulomb(lost @ lost.T), atol=1e-4)
-    assert np.allclose(packed.exchange(gained, lost), square.exchange(gained, lost), atol=1e-4)
+def two_component(mf):
+    """With a guess that has every component of the spin, real and imaginary."""
+    n = 2 * mf.mol.nao
+    real, imaginary = np.random.default_rng(0).normal(size=(2, n, n))
+    return mf.set(init_guess=mf.get_init_guess() + 0.03 * (real + real.T + 1j * (imaginary - imaginary.T)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: two_component(scf.GHF(cation())),
+        lambda: two_component(ks(cation(), "b3lyp", dft.GKS)),
+        lambda: two_component(ks(cation(), "lda,vwn", dft.GKS).set(collinear="ncol")),
+        lambda: scf.GHF(molecule()).x2c1e(),
+    ],
+)
+def test_model_of_spinors(make):
+    assert model_error(make()) < 0.06
+
+
+@pytest.fixture
+def hypercontraction(monkeypatch):
+    """For every molecule, in many strips, on two threads."""
+    monkeypatch.setattr(interaction, "SMALL", 0)
+    monkeypatch.setattr(interaction, "SMALL_FOR_COULOMB", 0)
+    monkeypatch.setattr(hypercontracted, "ROWS", 40)
+    monkeypatch.setattr("pyscf_crop.threads.THREADED", 0)
+    with lib.with_omp_threads(2):
+        yield
+
+
+FAR_PAIR = f"{WATER}; F 0 0 3; H 0 0 3.9; He 0 9 0"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: scf.RHF(molecule(FAR_PAIR)),
+        lambda: ks(molecule(FAR_PAIR)),
+        lambda: ks(molecule(FAR_PAIR, charge=1, spin=1), "wb97x"),
+        lambda: scf.RHF(molecule(f"{WATER}; ghost-O 0 0 3", "6-31g*", cart=True)),
+        lambda: two_component(scf.GHF(cation())),
+    ],
+)
+def test_hypercontracted_model(hypercontraction, make):
+    assert model_error(make()) < 0.06
+    mf = solve(accelerate(make()), max_cycle=3)
+    assert all(cycle.model_steps for cycle in mf.diis.record)
+
+
+def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontraction):
+    memory = hypercontracted.HypercontractedIntegrals.memory
+    assert memory(3000, 3750, 24000, True)[1] < 10**2.01 * memory(300, 375, 2400, True)[1]
+    mf = scf.RHF(molecule(FAR_PAIR))
+    s, dm, fock = matrices(mf, 1)[0]
+    system = system_of(s, fock, mf)
+    aux = auxbasis.auxiliary_molecule(mf.mol, auxbasis.LEAN)
+    model = response.ResponseModel(mf, system, system.point(fock, dm))
+    assert "lean" in model.description and model.nbytes <= memory(len(s), aux.nao, 8 * len(s), True)[0]
 
 
 @pytest.mark.parametrize("tier", auxbasis.TIERS, ids=lambda tier: tier.name)
@@ -64,21 +108,29 @@ def test_every_element_has_a_fitting_basis(tier):
 def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     mf = ks(molecule(basis="cc-pvdz"), "b3lyp")
-    s, _, fock = matrices(mf, 1)[0]
-    system, seen = system_of(s, fock, mf), []
-    with pytest.raises(response.NotApplicable, match="max_memory"):
+    s, dm, fock = matrices(mf, 1)[0]
+    system, seen, mf._eri = system_of(s, fock, mf), [], None
+    with pytest.raises(OutOfMemory, match="max_memory"):
         for mf.max_memory in np.geomspace(12, 0.5, 60):
-            model = response.ResponseModel(mf, system)
+            model = response.ResponseModel(mf, system, system.point(fock, dm))
             assert model.nbytes < mf.max_memory * 1e6
             seen.append(model.description)
-    assert "rich" in seen[0] and "XC" in seen[0] and "tiny" in seen[-1] and "XC" not in seen[-1]
-    assert any("packed" in description for description in seen)
+    assert "rich" in seen[0] and "XC" in seen[0] and "tiny" in seen[-1] and "LDA" in seen[-1]
 
 
-def test_no_memory_is_logged_and_harmless():
-    mf = scf.RHF(molecule()).set(max_memory=1)
-    log = capture_log(mf, 4)
-    assert solve(accelerate(mf)).converged and log.getvalue().count("does not fit in max_memory") == 1
+def test_too_little_memory_is_reported_with_the_amount_that_would_do(monkeypatch):
+    monkeypatch.setattr(lib, "current_memory", lambda: (500, 0))
+    mf = scf.RHF(molecule()).set(max_memory=100)
+    log = capture_log(mf, 3)
+    assert solve(accelerate(mf)).converged and not any(cycle.model_steps for cycle in mf.diis.record)
+    (enough,) = re.findall(r"Set max_memory = (\d+)", log.getvalue())
+    assert solve(mf, max_memory=int(enough), mo_coeff=None).diis.record[0].model_steps
+
+
+def test_stored_integrals_do_not_squeeze_the_model_out(monkeypatch):
+    mf = solve(scf.RHF(molecule()))
+    monkeypatch.setattr(lib, "current_memory", lambda: (mf.max_memory, 0))
+    assert solve(accelerate(mf), mo_coeff=None).diis.record[0].model_steps and mf._eri is not None
 
 
 def test_scaled_integrals_are_not_taken_for_the_molecules():

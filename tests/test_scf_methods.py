@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, WATER, capture_log, cation, hubbard, ks, molecule, pruned, solve
-from pyscf import dft, scf, solvent
+from helpers import PAPER, WATER, capture_log, cation, hubbard, ks, molecule, pruned, solve
+from pyscf import dft, scf, solvent, x2c
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
 
-from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop import CROPDIIS, RCROPDIIS, accelerate
 
 
 def complex_ghf():
@@ -56,7 +56,7 @@ def k_points(cls, symmetry=False, **options):
 
 
 CHAIN = "; ".join(f"H 0 0 {1.3 * i}" for i in range(6))
-WITH_MODEL = {
+MOLECULES = {
     "rhf": lambda: scf.RHF(molecule()),
     "uhf": lambda: scf.UHF(cation()),
     "rohf": lambda: scf.ROHF(cation()),
@@ -93,22 +93,25 @@ WITH_MODEL = {
     "zero residual": lambda: scf.RHF(molecule("H 0 0 0; H 0 0 0.76", "sto-3g")),
     "no virtuals": lambda: scf.RHF(molecule("He 0 0 0", "sto-3g")),
 }
-WITHOUT_MODEL = {
+SPINORS_AND_CELLS = {
     "complex rhf": complex_rhf,
     "ghf": lambda: scf.GHF(molecule()),
     "complex ghf": complex_ghf,
     "gks": lambda: ks(molecule(basis="sto-3g"), "lda,vwn", dft.GKS),
     "spin-orbit x2c": lambda: scf.GHF(molecule(basis="sto-3g")).x2c1e(),
+    "x2c spinors": lambda: x2c.UHF(molecule(basis="sto-3g")),
     "dirac": lambda: scf.DHF(molecule("He 0 0 0; H 0 0 0.8", charge=1)),
-    "hubbard": lambda: hubbard(3),
     "gamma point": lambda: pbc_scf.RHF(cell()),
     "krhf": lambda: k_points(pbc_scf.KRHF),
     "kuks": lambda: k_points(pbc_dft.KUKS),
+    "kghf": lambda: k_points(pbc_scf.KGHF),
     "krohf": lambda: k_points(pbc_scf.KROHF, spin=6),
     "k symmetry": lambda: k_points(pbc_dft.KRKS, symmetry=True),
     "unrestricted k symmetry": lambda: k_points(pbc_dft.KUKS, symmetry=True),
     "k smearing": lambda: pbc_scf.addons.smearing_(k_points(pbc_dft.KRKS), sigma=0.1),
 }
+WITH_MODEL = MOLECULES | SPINORS_AND_CELLS
+WITHOUT_MODEL = {"hubbard": lambda: hubbard(3)}
 CALCULATIONS = WITH_MODEL | WITHOUT_MODEL
 
 
@@ -135,7 +138,7 @@ def check(name, mf):
 
 
 @pytest.mark.parametrize("name", CALCULATIONS)
-@pytest.mark.parametrize("mixer", MIXERS)
+@pytest.mark.parametrize("mixer", [CROPDIIS, RCROPDIIS])  # CROPAndersonDIIS takes the steps of the first
 def test_default_mixers(name, mixer):
     mf = CALCULATIONS[name]().set(diis=mixer())
     log = capture_log(mf, 4)
@@ -150,7 +153,7 @@ def test_accelerate(name):
     check(name, CALCULATIONS[name]().apply(accelerate))
 
 
-@pytest.mark.parametrize("name", WITH_MODEL)
+@pytest.mark.parametrize("name", MOLECULES)
 @pytest.mark.parametrize("options", [{"precondition": False}, PAPER], ids=["safeguard", "paper"])
 def test_without_the_model(name, options):
     if options is PAPER and name in ("one electron", "no beta electrons"):

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyscf import dft, gto, scf
 
-SUITES = ("everyday", "hard", "large", "extra", "no_aufbau")
+SUITES = ("everyday", "hard", "large", "extra", "no_aufbau", "solids", "spinors")
 QUICK = (
     "h2co_pbe",
     "hcooh_b3lyp",
@@ -25,7 +25,11 @@ class InputError(Exception):
 
 @dataclass(frozen=True)
 class Case:
-    """`atom` is ``"symbol x y z; ..."``; `lowest_known_energy` is not a proven minimum."""
+    """`atom` is ``"symbol x y z; ..."``; `lowest_known_energy` is not a proven minimum.
+
+    `cell` has the fields of `solids.Lattice`. `smearing` is the width of a Fermi function, in Eh.
+    `spin_orbit` is "x2c" or "ecp".
+    """
 
     name: str
     source: str
@@ -42,6 +46,9 @@ class Case:
     grid_level: int | None = None
     density_fit: bool = False
     lowest_known_energy: float | None = None
+    cell: dict[str, Any] | None = None
+    smearing: float | None = None
+    spin_orbit: str | None = None
 
     def build(self) -> Any:
         """A new, silent SCF object that shares nothing with any other."""
@@ -50,23 +57,25 @@ class Case:
         ecp = self.ecp
         if isinstance(ecp, str):
             ecp = {symbol: ecp for symbol, _ in atoms if gto.basis.load_ecp(ecp, symbol)}
-        mol = gto.M(
-            atom=atoms,
-            unit=self.unit,
-            charge=self.charge,
-            spin=self.spin,
-            basis=self.basis,
-            ecp=ecp or {},
-            symmetry=self.symmetry,
-            verbose=0,
-        )
-        mf = getattr(dft if self.xc else scf, self.method)(mol)
+        options = {name: getattr(self, name) for name in ("unit", "charge", "spin", "basis")}
+        options |= {"atom": atoms, "ecp": ecp or {}, "verbose": 0}
+        if self.cell is None:
+            mf = getattr(dft if self.xc else scf, self.method)(gto.M(symmetry=self.symmetry, **options))
+        else:
+            from .solids import Lattice  # spares molecules the import of pyscf.pbc
+
+            mf = Lattice(**self.cell).build(self, options)
+        mf.chkfile = None
+        mf.init_guess = self.init_guess if isinstance(mf.init_guess, str) else mf.init_guess
         if self.xc:
             mf.xc = self.xc
             if self.grid_level is not None:
                 mf.grids.level = self.grid_level
-        mf.init_guess, mf.chkfile = self.init_guess, None
-        return mf.density_fit() if self.density_fit else mf
+        if self.density_fit and self.cell is None:
+            mf = mf.density_fit()
+        if self.spin_orbit:
+            mf = mf.x2c1e() if self.spin_orbit == "x2c" else mf.set(with_soc=True)
+        return scf.addons.smearing(mf, sigma=self.smearing) if self.smearing else mf
 
 
 def suite(name: str) -> list[Case]:

@@ -2,6 +2,7 @@
 
 import gc
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -15,7 +16,7 @@ from .contenders import attach
 
 @dataclass
 class Result:
-    """What is not known, or does not apply to the contender, is None."""
+    """What is not known, or does not apply to the contender, is None. Under smearing, energies are free."""
 
     case: str
     mixer: str
@@ -34,36 +35,38 @@ class Result:
 class Meter:
     """Measures a run through subclasses of its SCF object and its mixer."""
 
-    def __init__(self, result: Result) -> None:
-        self.result = result
+    def __init__(self, result: Result, clock: Callable[[], float]) -> None:
+        self.result, self.clock = result, clock
         self.builds = 0
         self.build_seconds = 0.0
 
     def counted(self, mf: Any) -> Any:
-        meter = self
+        meter, clock = self, self.clock
 
         class Counted:
             def get_veff(self, *args: Any, **kwargs: Any) -> Any:
                 meter.builds += 1
-                start = perf_counter()
+                start = clock()
                 potential = super().get_veff(*args, **kwargs)  # type: ignore[misc]
-                meter.build_seconds += perf_counter() - start
+                meter.build_seconds += clock() - start
                 return potential
 
             def energy_tot(self, *args: Any, **kwargs: Any) -> Any:
                 energy = super().energy_tot(*args, **kwargs)  # type: ignore[misc]
-                if math.isfinite(energy):
-                    meter.result.trace.append([meter.builds, float(energy)])
+                if math.isfinite(free := getattr(self, "e_free", None) or energy):
+                    meter.result.trace.append([meter.builds, float(free)])
                 return energy
 
         return lib.set_class(mf, (Counted, type(mf)))
 
     def timed(self, cls: Any) -> type:
+        clock = self.clock
+
         def update(mixer: Any, *args: Any, **kwargs: Any) -> Any:
-            start = perf_counter() - self.build_seconds
+            start = clock() - self.build_seconds
             fock = cls.update(mixer, *args, **kwargs)
             result = self.result
-            result.mixer_seconds = (result.mixer_seconds or 0) + perf_counter() - self.build_seconds - start
+            result.mixer_seconds = (result.mixer_seconds or 0) + clock() - self.build_seconds - start
             if isinstance(mixer, SCFMixer):
                 held, model = mixer.nbytes, mixer.model_nbytes
             else:
@@ -75,20 +78,23 @@ class Meter:
         return type(cls.__name__, (cls,), {"update": update})
 
 
-def measure(case: Case, mixer: str, conv_tol: float, max_cycle: int) -> Result:
+def measure(
+    case: Case, mixer: str, conv_tol: float, max_cycle: int, clock: Callable[[], float] = perf_counter
+) -> Result:
     """Run it from nothing. An exception becomes the result's `error`."""
     gc.collect()  # PySCF chooses its algorithms by the memory in use
     result = Result(case.name, mixer)
-    meter = Meter(result)
+    meter = Meter(result, clock)
     try:
         mf = meter.counted(case.build())
         mf.conv_tol, mf.max_cycle = conv_tol, max_cycle
         cycles: list[None] = []
         mf.callback = lambda _: cycles.append(None)
-        start = perf_counter()
+        start = clock()
         mf = attach(mixer, mf, meter.timed)
         energy = float(mf.kernel())
-        result.wall_seconds = perf_counter() - start
+        result.wall_seconds = clock() - start
+        energy = float(getattr(mf, "e_free", None) or energy)
         if not math.isfinite(energy):
             raise ArithmeticError("the energy is not finite")
         own_loop = getattr(mf, "open_orbital_optimizer_state", None)

@@ -16,7 +16,7 @@ from .cases import Case, InputError
 from .measure import Result
 
 FORMAT = "pyscf-crop benchmark"
-VERSION = 1
+VERSION = 2  # version 1 lacks some fields of a case and a result, which then take their defaults
 RESULTS, TABLE, CURVES, PROFILE = "results.json", "results.csv", "convergence.png", "profile.png"
 
 
@@ -101,8 +101,10 @@ class Store:
             data = json.loads(path.read_bytes())
             if data["format"] != FORMAT:
                 raise ValueError
-            if data["version"] != VERSION:
-                raise InputError(f"{path} has format version {data['version']}; this release reads {VERSION}")
+            if data["version"] not in (1, VERSION):
+                raise InputError(
+                    f"{path} has format version {data['version']}; this release reads up to {VERSION}"
+                )
             self.settings, self.versions = dict(data["settings"]), dict(data["versions"])
             self.cases = {entry["name"]: Case(**entry) for entry in data["cases"]}
             for entry in data["results"]:

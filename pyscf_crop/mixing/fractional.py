@@ -51,10 +51,11 @@ class FockDamping:
         control = float(np.linalg.norm(mixed.residual))
         return self.damped(mixed), Cycle("anderson", norm, control, np.nan, weights, reason)
 
-    def damped(self, point: Point) -> Point:
+    def damped(self, point: Point, length: float | None = None) -> Point:
         """`point`, with F_in + length * R to be diagonalised."""
+        length = self.length if length is None else length
         return replace(
-            point, effective=point.fock - (1 - self.length) * self._system.from_orthonormal(point.residual)
+            point, effective=point.fock - (1 - length) * self._system.from_orthonormal(point.residual)
         )
 
     def unless_stalled(self, output: np.ndarray, present: Point, source: np.ndarray) -> np.ndarray:

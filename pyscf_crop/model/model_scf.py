@@ -11,8 +11,8 @@ from ..mixing.iteration import Iteration
 from ..mixing.problem import Problem
 from ..mixing.system import SAME_STATE, Point, System
 from ..solvers.subspace import Subspace
+from .interface import NotApplicable
 from .minimise import minimise
-from .response import NotApplicable
 
 DEPTH = 7  # of the inner history, as in PySCF's DIIS
 MAX_STEPS = 25  # of mixing; a problem that it suits takes under ten
@@ -80,46 +80,73 @@ class ModelSCF:
 
     def solve(self, start: Point, idempotent: bool) -> Solution:
         """If D' is nearly `idempotent`, (F', D') seeds the history."""
+        if self._problem.fractional:
+            return self._solve_fractional(start, idempotent)
         system, problem, experience = self._system, self._problem, self._experience
-        depth, steps = (METAL_DEPTH, METAL_STEPS) if problem.fractional else (DEPTH, MAX_STEPS)
-        history = History(Subspace(depth, real=True), Layout(start.dm.shape, system.open_shell, False))
-        iteration = Iteration(system, problem, history, "anderson", guarded=True)
-        iteration.damping.length = experience.length
-        first, control, point = (start.dm if idempotent else None), np.inf, start
-        if idempotent and problem.fractional:
-            point = iteration.damping.damped(start)
-        elif idempotent:
+        iteration = self._iteration(start, DEPTH)
+        if idempotent:
             own = system.evaluate(start.fock, start.dm)
             iteration.step(replace(own, energy_offset=-system.purification_energy(own)), None)
 
+        first = start.dm if idempotent else None
         lowest: Point | None = None
-        target, trial = self._gain * np.linalg.norm(start.residual), start
-        for _ in range(steps):
+        point = trial = start
+        target, control = self._gain * float(np.linalg.norm(start.residual)), np.inf
+        for _ in range(MAX_STEPS):
             trial = self._evaluate(self._shifted(point, trial.dm))
-            point, cycle = iteration.step(trial, point.effective)
-            if problem.objective == "E" and (lowest is None or system.energy_step(lowest, trial) < 0):
+            point, cycle = iteration.step(trial, None)
+            if problem.objective and (lowest is None or system.energy_step(lowest, trial) < 0):
                 lowest = trial
             if first is None:
                 first, target = trial.dm, max(target, self._gain * cycle.residual_norm)
             if cycle.residual_norm < LOOSEST and control:
-                length = iteration.damping.length if problem.fractional else 1.0
-                experience.growth = max(experience.growth, cycle.residual_norm / control / length)
+                experience.growth = max(experience.growth, cycle.residual_norm / control)
             # A residual within the loop's tolerance that neither a step nor mixing changes is a soft mode,
             # such as the turning of a half-filled shell. The model has its curvature wrong: leave it alone.
             norms = control, cycle.residual_norm, cycle.control_norm
-            soft = max(norms) < min(UNCHANGED * min(norms), problem.tolerance) and not problem.fractional
+            soft = max(norms) < min(UNCHANGED * min(norms), problem.tolerance)
             control = cycle.control_norm
-            # Occupations are so far from linear in F that a mix of distant points promises too much.
-            left = max(control, cycle.residual_norm / 3) if problem.fractional else control
-            solved = cycle.kind != "energy" and (soft or left <= min(target, LOOSEST))
-            if solved:
+            if solved := cycle.kind != "energy" and (soft or control <= min(target, LOOSEST)):
                 break
         assert first is not None
         if not solved and lowest and (found := self._by_minimising(lowest, min(target, LOOSEST))):
             return found
-        experience.length = iteration.damping.length
-        moved = problem.aufbau and system.distance(trial.dm, first)
-        return Solution(self._shifted(point, trial.dm), trial, bool(solved), bool(moved > RESHUFFLED))
+        reshuffled = problem.aufbau and system.distance(trial.dm, first) > RESHUFFLED
+        return Solution(self._shifted(point, trial.dm), trial, solved, reshuffled)
+
+    def _solve_fractional(self, start: Point, has_source: bool) -> Solution:
+        """The level shift is a part of the Fock matrix here."""
+        experience, iteration = self._experience, self._iteration(start, METAL_DEPTH)
+        iteration.damping.length = experience.length
+
+        def size(matrix: np.ndarray) -> float:
+            return float(np.linalg.norm(self._system.fock_error(matrix)))
+
+        point = iteration.damping.damped(start) if has_source else start
+        before = None
+        for _ in range(METAL_STEPS):
+            source, trial = point.effective, self._evaluate(point)
+            point, cycle = iteration.step(trial, source)
+            if before and (moved := size(source - before[0])):
+                experience.growth = max(experience.growth, size(trial.fock - before[1]) / moved)
+            before = source, trial.fock
+            # The model errs in proportion to its correction. Occupations are so far from linear in F that
+            # a mix of distant points promises too much, so the last real residual has to be small too.
+            target = min(
+                self._gain * max(size(point.fock - start.fock), has_source * np.linalg.norm(start.residual)),
+                LOOSEST,
+            )
+            if solved := bool(max(cycle.control_norm, cycle.residual_norm / 3) <= target):
+                break
+        experience.length = min(iteration.damping.length, Experience.length)
+        # A last step along the residual would be multiplied by the dielectric constant.
+        return Solution(iteration.damping.damped(point, 1 / experience.growth), trial, solved, False)
+
+    def _iteration(self, start: Point, depth: int) -> Iteration:
+        layout = Layout(start.dm.shape, self._system.open_shell, False)
+        return Iteration(
+            self._system, self._problem, History(Subspace(depth, real=True), layout), "anderson", True
+        )
 
     def lower_state(self, solution: Solution) -> Solution | None:
         """The lowest solution found by swapping the HOMO and LUMO of one spin, if any lies lower.
@@ -150,8 +177,7 @@ class ModelSCF:
         return None
 
     def _shifted(self, point: Point, dm: np.ndarray) -> Point:
-        """With fractional occupations the level shift is a part of the Fock matrix already."""
-        return point if self._problem.fractional else point.shifted(self._problem.shift(self._system, dm))
+        return point.shifted(self._problem.shift(self._system, dm))
 
     def _evaluate(self, point: Point, swap: int | None = None) -> Point:
         return self._point(*self._fill(point, swap))

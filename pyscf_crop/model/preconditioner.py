@@ -9,8 +9,9 @@ import numpy as np
 from ..mixing.problem import Problem
 from ..mixing.safeguard import FALL, RISE
 from ..mixing.system import Point, System
+from .interface import NotApplicable
 from .model_scf import Experience, Fill, ModelSCF, Solution
-from .response import NotApplicable, ResponseModel
+from .response import ResponseModel
 
 WEAKEST = 0.1  # a model scaled below this strength is dropped
 POOR = 0.1  # a residual after the first model step that shows a guess too poor to have chosen a state
@@ -54,8 +55,6 @@ class Preconditioner:
         `norm` is that of its residual, or NaN for a guess.
         Raises `NotApplicable` when the model is to be dropped.
         """
-        if np.iscomplexobj(real.fock) or np.iscomplexobj(real.dm):
-            raise NotApplicable("the orbitals are complex")
         forecast, self._forecast = self._forecast, None
         last, last_norm = self._last, self._last_norm
         self._last, self._last_norm = (None if np.isnan(norm) else real.copy()), norm

@@ -6,122 +6,106 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from ..mixing.system import System
-from .molecule.auxbasis import TIERS, Tier, auxiliary_molecule
-from .molecule.fitted import FittedResponse, fitted_bytes
-from .molecule.xc import CoarseXC, xc_bytes
+from ..mixing.system import Point, System, adjoint
+from .interface import Budget, Interaction, NotApplicable
+from .molecule.interaction import MolecularInteraction
+from .spin import Collinear, Spinors
 
-MEMORY_SHARE = 0.6  # of what max_memory leaves free; PySCF's own builds need the rest
-MATRICES = 120  # n x n arrays that the inner iteration holds at its peak, for two spins
-# Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
-# about this size. Adding as much keeps the model from wandering along them.
-STIFFNESS = 0.003
-SMALL = 100  # basis functions up to which even the rich model costs a fraction of a second
-RANK_CUT = 2e-3  # relative to the first change; below the fitting error
-
-
-class NotApplicable(Exception):
-    """The model cannot serve this calculation. The message says why."""
+HELD_SHARE = 0.6  # of what max_memory leaves free; PySCF's own builds need the rest
+PEAK_SHARE = 0.9  # between builds
+RESERVED = 0.1  # of max_memory, if PySCF's stored integrals have left less than that
+MATRICES = 60  # arrays like the density that the histories and the inner iteration hold at their peak
+DEPENDENT = 1e-5  # eigenvalue of the overlap below which single precision cannot resolve a direction
 
 
 class ResponseModel:
-    """J - K in a small fitting basis, plus the XC response on a coarse grid."""
+    """J - K and the exchange-correlation response, for any method and kind of system.
 
-    def __init__(self, mf: Any, system: System) -> None:
-        _require_molecular_integrals(mf, system)
-        self._system = system
-        omega, long, short, semilocal = 0.0, 1.0, 1.0, False
-        if isinstance(mf, scf.hf.KohnShamDFT):
-            omega, long, short = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
-            semilocal = mf._numint._xc_type(mf.xc) in ("LDA", "GGA", "MGGA")
-        exchange = bool(short or (omega and long))
-        tier, aux, packed, with_xc = _choose(mf, exchange, semilocal)
-        self._fitted = FittedResponse(mf.mol, aux, omega, long, short, packed)
-        self._xc = CoarseXC(mf) if with_xc else None
-        self.stiffness = STIFFNESS if with_xc else 0.0
-        self.accuracy = tier.accuracy
-        self.nbytes = self._fitted.nbytes + (self._xc.nbytes if self._xc else 0)
-        self.description = (
-            f"{tier.name} fitting basis ({aux.nao} functions{', packed' if packed else ''})"
-            f"{', coarse XC grid' if with_xc else ''}, {self.nbytes / 1e6:.0f} MB"
+    `point` is a density and Fock matrix from the run, which show the model which orbitals matter.
+    """
+
+    def __init__(self, mf: Any, system: System, point: Point) -> None:
+        if mf is None:
+            raise NotApplicable("update() was not given the SCF object")
+        self._spin = _spin_layout(mf, system)
+        dm, fock = (self._spin.channels(matrix) for matrix in (point.dm, point.fock))
+        overlap = self._spin.channels(system.overlap[None])[0]
+        if isinstance(self._spin, Spinors):
+            overlap = overlap / 2
+        fock = fock[0] / min(len(fock), 2)
+        if isinstance(mf, scf.dhf.DHF):  # its large-component block lacks the kinetic energy
+            fock = fock + mf.mol.intor("int1e_kin")
+
+        spare = (mf.max_memory - lib.current_memory()[0]) * 1e6
+        if getattr(mf, "_eri", None) is not None or isinstance(
+            getattr(getattr(mf, "with_df", None), "_cderi", None), np.ndarray
+        ):
+            spare = max(spare, RESERVED * mf.max_memory * 1e6 + MATRICES * point.dm.nbytes)
+        budget = Budget(
+            min(HELD_SHARE * spare, PEAK_SHARE * spare - MATRICES * point.dm.nbytes), PEAK_SHARE * spare
         )
+        self._interaction: Interaction
+        if hasattr(mf.mol, "lattice_vectors"):
+            from .cell.interaction import PeriodicInteraction  # spares molecules the import of pyscf.pbc
+
+            self._interaction = PeriodicInteraction(mf, overlap, fock, dm[0], budget)
+        else:
+            self._interaction = MolecularInteraction(mf, overlap[0].real, fock[0].real, len(dm), budget)
+        self.accuracy, self.stiffness = self._interaction.accuracy, self._interaction.stiffness
+        self.missing = self._interaction.missing
+        self._resolved = None if isinstance(mf, scf.dhf.DHF) else _resolved_part(system)
+
+    @property
+    def nbytes(self) -> int:
+        return self._interaction.nbytes
+
+    @property
+    def description(self) -> str:
+        return f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
         precision costs relative accuracy only, however close to convergence."""
-        if self._xc:
-            self._xc.set_reference(reference[:, 0])
-        exchange = _Exchange(self._fitted, self._system, reference) if self._fitted.has_exchange else None
+        interaction, resolved = self._interaction, self._resolved
+        interaction.set_reference(self._spin.channels(reference))
 
         def response(dm: np.ndarray) -> np.ndarray:
-            change = (dm - reference)[:, 0]
-            result = np.zeros(change.shape) + self._fitted.coulomb(change.sum(axis=0))
-            if exchange:
-                result -= len(dm) / 2 * exchange(dm)
-            if self._xc:
-                result += self._xc(change)
-            return result[:, None]
+            change = dm - reference
+            channels = self._spin.channels(
+                change if resolved is None else resolved @ change @ adjoint(resolved)
+            )
+            potential = interaction.local(channels).astype(channels.dtype)
+            for matrix, channel in zip(potential, channels, strict=True):
+                if interaction.has_exchange and channel.any():
+                    matrix -= interaction.exchange(channel) / 2
+            fock = self._spin.matrices(potential)
+            fock = fock if resolved is None else adjoint(resolved) @ fock @ resolved
+            return fock if np.iscomplexobj(change) else fock.real
 
         return response
 
 
-class _Exchange:
-    """Exchange is the dear part, at a cost in proportion to the rank of the density change. So it is
-    summed over increments, each cut to its significant eigenvectors; what is cut joins the next."""
-
-    def __init__(self, fitted: FittedResponse, system: System, reference: np.ndarray) -> None:
-        self._fitted, self._system, self._reference = fitted, system, reference
-        self._applied: Any = 0.0
-        self._matrix = np.zeros(reference[:, 0].shape)
-        self._cut = 0.0
-
-    def __call__(self, dm: np.ndarray) -> np.ndarray:
-        increment = self._system.orthonormal(dm - self._reference)[:, 0] - self._applied
-        values, vectors = np.linalg.eigh(increment)
-        largest = abs(values).max()
-        self._cut = min(self._cut, 10 * RANK_CUT * largest) if self._cut else RANK_CUT * largest
-        values[abs(values) <= self._cut] = 0
-        self._applied = self._applied + (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
-        factors = np.asarray(self._system.basis) @ (vectors * np.sqrt(abs(values))[:, None])
-        for matrix, factor, signs in zip(self._matrix, factors, values, strict=True):
-            matrix += self._fitted.exchange(factor[:, signs > 0], factor[:, signs < 0])
-        return self._matrix
+def enough_memory(mf: Any, missing: float) -> int:
+    """The ``max_memory`` that would give the model `missing` more bytes, rounded up to 100 MB."""
+    return 100 * int(np.ceil((mf.max_memory + missing / 1e6 / HELD_SHARE) / 100))
 
 
-def _require_molecular_integrals(mf: Any, system: System) -> None:
-    if mf is None:
-        raise NotApplicable("update() was not given the SCF object")
-    mol = mf.mol
-    if hasattr(mol, "lattice_vectors"):
-        raise NotApplicable("the system is periodic")
-    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
-        raise NotApplicable("the method is not restricted or unrestricted (two or four components)")
-    own = NotApplicable("the integrals are not those of the molecule")
-    if not mol.natm or system.shape[-1] != mol.nao or mol.omega:
-        raise own
-    if not np.allclose(system.overlap[0], mol.intor_symmetric("int1e_ovlp"), rtol=0, atol=1e-9):
-        raise own
-    if isinstance(mf._eri, np.ndarray):
-        first = mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
-        if not np.isclose(mf._eri.flat[0], first):
-            raise own
+def _spin_layout(mf: Any, system: System) -> Collinear:
+    mol, size = mf.mol, system.shape[-1]
+    if not mol.natm or mol.omega:
+        raise NotApplicable("the integrals are not those of the molecule")
+    if size == mol.nao:
+        return Collinear()
+    if size == 2 * mol.nao and any(cls.__name__ in ("GHF", "KGHF") for cls in type(mf).__mro__):
+        return Spinors()
+    if not mol.cart and size in (mol.nao_2c(), 2 * mol.nao_2c()):
+        return Spinors.j_adapted(mol, size)
+    raise NotApplicable("the integrals are not those of the molecule")
 
 
-def _choose(mf: Any, exchange: bool, semilocal: bool) -> tuple[Tier, Any, bool, bool]:
-    """The best model that pays and fits in memory: its tier, fitting basis, packing, and use of XC.
-
-    Hartree-Fock from stored or fitted integrals has the cheapest real build, and starts one tier down
-    unless it is small.
-    A tensor for Coulomb alone is always packed, since that is also faster.
-    """
-    mol = mf.mol
-    free = MEMORY_SHARE * (mf.max_memory - lib.current_memory()[0]) * 1e6 - 8 * MATRICES * mol.nao**2
-    cheap_build = not semilocal and (mf._eri is not None or getattr(mf, "with_df", None) is not None)
-    tiers = TIERS[1:] if cheap_build and exchange and mol.nao > SMALL else TIERS
-    for with_xc in (True, False) if semilocal else (False,):
-        for tier in tiers:
-            aux = auxiliary_molecule(mol, tier)
-            for packed in (False, True) if exchange else (True,):
-                if fitted_bytes(mol, aux.nao, packed) + (xc_bytes(mf) if with_xc else 0) <= free:
-                    return tier, aux, packed, with_xc
-    raise NotApplicable(f"it does not fit in max_memory ({mf.max_memory:g} MB)")
+def _resolved_part(system: System) -> np.ndarray | None:
+    """The projector that takes near-dependences out of a density, or None if the basis has none."""
+    if np.linalg.norm(system.x, axis=-2).max() ** 2 < 1 / DEPENDENT:
+        return None
+    values, vectors = np.linalg.eigh(system.overlap)
+    return (vectors * (values > DEPENDENT)[:, None]) @ adjoint(vectors)

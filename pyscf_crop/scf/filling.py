@@ -22,6 +22,14 @@ class Occupations:
         self._mf.verbose, self._mf.scf_summary = 0, {}
         self._system, self._problem, self._present = system, problem, present
         self._basis = {"x": system.basis} if hasattr(mf, "check_linear_dependency") else {}
+        blocks = list(system.basis) if system.has_k_points else [system.basis]
+        self._is_plain = not (
+            system.open_shell
+            or any(hasattr(x, "orbsym") or x.shape[0] != x.shape[1] for x in blocks)
+            or {"eig", "_eigh"} & set(vars(mf))
+            or mf.mol.symmetry
+            or len(system.overlap[0]) > 2 * mf.mol.nao  # PySCF rescales the small component
+        )
 
     def __call__(self, point: Point, swap: int | None = None) -> tuple[np.ndarray, float]:
         """The density for `point`'s Fock matrix, and its energy offset.
@@ -31,6 +39,8 @@ class Occupations:
         if not self._problem.known_occupations:
             return self._by_overlap(point), 0.0
         mf, system = self._mf, self._system
+        if self._is_plain and swap is None:
+            return self._in_numpy(point)
         s = system.overlap if system.has_k_points else system.overlap[0]
         fock = system.native(point.effective)
         if system.open_shell:
@@ -43,6 +53,18 @@ class Occupations:
             occupations = _swap_frontier(occupations, energies, len(point.dm), swap)
         dm = system.blocks(mf.make_rdm1(orbitals, occupations))
         return dm, self._problem.energy_offset(system, dm, entropy_term(mf))
+
+    def _in_numpy(self, point: Point) -> tuple[np.ndarray, float]:
+        """The same as PySCF's ``eig`` and ``make_rdm1``, but all in the one BLAS that may use threads."""
+        system = self._system
+        energies, vectors = np.linalg.eigh(adjoint(system.x) @ point.effective @ system.x)
+        orbitals = system.x @ vectors
+        occupations = self._mf.get_occ(energies.reshape(system.shape[:-1]), system.native(orbitals))
+        occupations = np.reshape(occupations, energies.shape)
+        used = occupations.any(axis=(0, 1))
+        orbitals = orbitals[..., used]
+        dm = (orbitals * occupations[..., None, used]) @ adjoint(orbitals)
+        return dm, self._problem.energy_offset(system, dm, entropy_term(self._mf))
 
     def _by_overlap(self, point: Point) -> np.ndarray:
         system = self._system

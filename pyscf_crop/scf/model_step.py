@@ -11,10 +11,11 @@ from ..mixing.iteration import Iteration
 from ..mixing.record import Cycle
 from ..mixing.safeguard import NEAR
 from ..mixing.system import SAME_STATE, Point
+from ..model.interface import NotApplicable, OutOfMemory
 from ..model.model_scf import LOOSEST
 from ..model.molecule.orientation import Orientation
 from ..model.preconditioner import Preconditioner
-from ..model.response import NotApplicable, ResponseModel
+from ..model.response import ResponseModel, enough_memory
 from .call import Call
 from .filling import Occupations
 from .loop import Loop
@@ -23,6 +24,10 @@ from .recognise import has_own_guess
 ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
 MAX_POLISH = 3  # bounds the Fock builds that one update can add
 TURNED = 0.02  # radians; after a larger turn the earlier points no longer mix with the next
+
+SHORT_OF_MEMORY = (
+    "CROP has %s response model for lack of memory, and saves fewer Fock builds. Set max_memory = %d."
+)
 
 Evaluate = Callable[[np.ndarray, float], Point]  # a real Fock build, from a density and its energy offset
 
@@ -39,6 +44,7 @@ class ModelStep:
         self._builds = 0
         self._expected: np.ndarray | None = None
         self._settled_at = np.inf
+        self._guess: Point | None = None
 
     @property
     def nbytes(self) -> int:
@@ -64,6 +70,8 @@ class ModelStep:
         except Exception as error:  # a user's functional, say, can fail on the model's grid in any way
             reason = str(error) if isinstance(error, NotApplicable) else f"it failed with {error!r}"
             log.info("CROP runs without the response model (no preconditioner): %s", reason)
+            if isinstance(error, OutOfMemory):
+                log.warn(SHORT_OF_MEMORY, "no", enough_memory(call.mf, error.missing))
             self.preconditioner, self._dropped, output = None, True, None
         return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
 
@@ -84,11 +92,17 @@ class ModelStep:
         if problem.fractional and not (problem.known_occupations and safeguard):
             raise NotApplicable("fractional occupations need PySCF's own smearing, and the safeguard")
         if self.preconditioner is None:
-            self._build(call, log)
+            self._build(call, present, log)
         assert self.preconditioner is not None
         self.preconditioner.review(
             present, np.nan if from_guess else cycle.residual_norm, "stagnation" in cycle.safeguard
         )
+        guess, self._guess = self._guess, present if from_guess else None
+        if guess is not None and self.preconditioner.strength < 1:  # a failing model has chosen the state
+            self._iteration.history.subspace.keep_newest(0)
+            return guess.effective + (
+                0 if problem.fractional else problem.shift(self._system, guess.dm)
+            ), cycle
         if (safeguard and safeguard.shift) or not self._can_fill(present, cycle, from_guess):
             return None, cycle  # a shortened step is to stay short
 
@@ -111,16 +125,16 @@ class ModelStep:
             self._settled_at = LOOSEST
         return self._problem.known_occupations or not (from_guess or cycle.residual_norm > self._settled_at)
 
-    def _build(self, call: Call, log: Any) -> None:
-        model = ResponseModel(call.mf, self._system)
-        self.preconditioner = Preconditioner(model, self._system, self._problem)
+    def _build(self, call: Call, present: Point, log: Any) -> None:
+        mf, system = call.mf, self._system
+        model = ResponseModel(mf, system, present)
+        self.preconditioner = Preconditioner(model, system, self._problem)
         log.info("CROP response model: %s", model.description)
-        if (
-            isinstance(call.mf, scf.hf.KohnShamDFT)
-            and np.ndim(call.h1e) == 2
-            and not self._problem.fractional
-        ):
-            self._orientation = Orientation.of(call.mf.mol, self._system, call.h1e)
+        if model.missing:
+            log.warn(SHORT_OF_MEMORY, "a reduced", enough_memory(mf, model.missing))
+        real_molecule = np.ndim(call.h1e) == 2 and np.isrealobj(present.fock) and not hasattr(mf, "cell")
+        if real_molecule and isinstance(mf, scf.hf.KohnShamDFT) and not self._problem.fractional:
+            self._orientation = Orientation.of(mf.mol, system, call.h1e)
 
     def _oriented(
         self, point: Point, present: Point, fill: Occupations, from_guess: bool, free: bool

@@ -27,6 +27,7 @@ class Tier(NamedTuple):
 
     name: str
     accuracy: float  # roughly the share of a residual that the model cannot remove
+    points: int  # of the hypercontraction, for each basis function
     hydrogen: tuple[tuple[float, float], ...]  # H and He, on the scale of their one shell
     valence: tuple[tuple[float, float], ...]  # all others, on the scale of the outermost shell
     semicore: tuple[float, ...]  # from Na on, the ladders reach this far on the next shell's scale,
@@ -34,12 +35,18 @@ class Tier(NamedTuple):
 
 
 RICH = Tier(
-    "rich", 0.003, ((1, 8), (1.5, 5)), ((0.3, 20), (0.4, 4), (1, 6), (2.4, 2.4)), (2, 1, 1), (10, 5, 10, 3, 5)
+    "rich",
+    0.003,
+    10,
+    ((1, 8), (1.5, 5)),
+    ((0.3, 20), (0.4, 4), (1, 6), (2.4, 2.4)),
+    (2, 1, 1),
+    (10, 5, 10, 3, 5),
 )
 LEAN = Tier(
-    "lean", 0.01, ((1.2, 4.2), (3, 3)), ((0.6, 20), (0.9, 2.7), (1.1, 4.3)), (), (2, 0.5, 3, 0.5, 1.2)
+    "lean", 0.01, 8, ((1.2, 4.2), (3, 3)), ((0.6, 20), (0.9, 2.7), (1.1, 4.3)), (), (2, 0.5, 3, 0.5, 1.2)
 )
-TINY = Tier("tiny", 0.03, ((1.2, 3.8),), ((0.55, 1.7), (2, 2), (2.5, 2.5)), (), (2, 0.5, 2))
+TINY = Tier("tiny", 0.03, 6, ((1.2, 3.8),), ((0.55, 1.7), (2, 2), (2.5, 2.5)), (), (2, 0.5, 2))
 TIERS = (RICH, LEAN, TINY)
 
 

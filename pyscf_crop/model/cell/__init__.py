@@ -1,0 +1,1 @@
+"""The parts of the response model of a periodic cell."""

@@ -1,0 +1,90 @@
+"""How the exchange-correlation potential on a grid changes with the density.
+
+Arrays have the axes (channel, variable, point). The variables are the density, then its gradient and the
+kinetic energy density if the functional needs them.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyscf import dft
+
+from .interface import Method
+
+THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
+LINEAR = 0.03  # relative change of the density up to which the kernel is good to 1%
+TAIL = 1e-3  # a density below which relative changes matter less
+TO_SPINS = np.array([[0.5, 0.5], [0.5, -0.5]])  # from charge and spin, to alpha and beta
+
+
+class Functional:
+    """Small changes go through the kernel f_xc, which is evaluated once and serves many steps.
+
+    A `collinear` functional sees the z component of the spin, and any other the local magnitude.
+    """
+
+    def __init__(self, numint: Any, xc: str, xc_type: str, collinear: bool = True) -> None:
+        self._numint, self._xc, self._type, self._collinear = numint, xc, xc_type, collinear
+        self._kernel: np.ndarray | None = None
+
+    def set_reference(self, density: np.ndarray) -> None:
+        self._density, self._potential = density, None
+        if self._kernel is not None and not self._is_small(density - self._kernel_density):
+            self._kernel = None
+
+    def __call__(self, change: np.ndarray) -> np.ndarray:
+        """The change of dE/d(variable), for a `change` from the reference."""
+        used = 2 if self._collinear else 4
+        field = np.zeros_like(change)
+        if self._potential is None and len(change[:used]) <= 2 and self._is_small(change):
+            if self._kernel is None:
+                self._kernel, self._kernel_density = self._derivative(self._density[:used], 2), self._density
+            field[:used] = np.einsum("cxdyg,dyg->cxg", self._kernel, change[:used])
+        else:
+            if self._potential is None:
+                self._potential = self._first_derivative(self._density[:used])
+            field[:used] = self._first_derivative((self._density + change)[:used]) - self._potential
+        return field * (self._density[0, 0] > THIN)
+
+    def _is_small(self, change: np.ndarray) -> bool:
+        return bool((abs(change[:, 0]).sum(axis=0) <= LINEAR * (self._density[0, 0] + TAIL)).all())
+
+    def _first_derivative(self, density: np.ndarray) -> np.ndarray:
+        if len(density) < 4:
+            return self._derivative(density, 1)
+        axis = density[1:, :1] / (np.linalg.norm(density[1:, 0], axis=0) + 1e-100)
+        charge, spin = self._derivative(np.array([density[0], (axis * density[1:]).sum(axis=0)]), 1)
+        return np.concatenate([[charge], axis * spin])
+
+    def _derivative(self, density: np.ndarray, order: int) -> np.ndarray:
+        polarised = len(density) == 2
+        rho = np.tensordot(TO_SPINS, density, 1) if polarised else density.copy()
+        rho[:, ::4] = rho[:, ::4].clip(0)  # density and kinetic energy density
+        inside = self._density[0, 0] > THIN
+        rho = rho[..., inside]
+        variables = rho[:, 0] if self._type == "LDA" else rho
+        values = self._numint.eval_xc_eff(
+            self._xc, variables if polarised else variables[0], order, xctype=self._type
+        )
+        part = np.nan_to_num(values[order].reshape(*density.shape[:2] * order, -1), posinf=0, neginf=0)
+        if order == 2:  # the kernel diverges where one spin has no density
+            present = rho[:, 0] > THIN / 100
+            part = part * present[:, None, None, None] * present[:, None]
+        if polarised:
+            part = np.tensordot(TO_SPINS, part, 1)
+            part = part if order == 1 else np.einsum("dt,cxtyg->cxdyg", TO_SPINS, part)
+        result = np.zeros((*part.shape[:-1], len(inside)))
+        result[..., inside] = part
+        return result
+
+
+def functional_of(mf: Any, method: Method, xc_type: str) -> Functional:
+    """The calculation's own functional if that is of this type, else LDA or PBE in its place."""
+    collinear = getattr(mf._numint, "collinear", "col").startswith("c")
+    if xc_type == method.xc_type:
+        # A two-component integrator takes other arguments, but hands over the one-component one.
+        numint = mf._numint._to_numint1c() if hasattr(mf._numint, "_to_numint1c") else mf._numint
+        return Functional(numint, mf.xc, xc_type, collinear)
+    exchange, correlation = ("lda", "vwn") if xc_type == "LDA" else ("pbe", "pbe")
+    name = f"{1 - method.short:.6f}*{exchange},{correlation}" if method.short < 1 else f",{correlation}"
+    return Functional(dft.numint.NumInt(), name, xc_type, collinear)

@@ -1,0 +1,82 @@
+"""What the response model needs from each kind of system."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from pyscf import scf
+
+
+class NotApplicable(Exception):
+    """The model cannot serve this calculation. The message says why."""
+
+
+class OutOfMemory(NotApplicable):
+    """The model does not fit. It would with `missing` more bytes."""
+
+    def __init__(self, missing: float) -> None:
+        super().__init__("it does not fit in max_memory")
+        self.missing = missing
+
+
+class Interaction(Protocol):
+    """A cheap electron-electron interaction, in spatial orbitals.
+
+    Its matrices have the axes (channel, k-point, row, column). The channels of a density are the charge
+    and then none, one (z) or three (z, x, y) components of the spin.
+
+    Attributes
+    ----------
+    accuracy : float
+        Roughly the share of a residual that it cannot remove.
+    stiffness : float
+        The false curvature, in Eh, that its grid can give to a rotation that costs nothing.
+    missing : float
+        The further bytes that would let it keep a term that it had to leave out, or 0.
+    """
+
+    accuracy: float
+    stiffness: float
+    missing: float
+    nbytes: int
+    description: str
+    has_exchange: bool
+
+    def set_reference(self, dm: np.ndarray) -> None:
+        """The density that `local` measures changes from."""
+
+    def local(self, change: np.ndarray) -> np.ndarray:
+        """The change of the Coulomb and exchange-correlation potentials, channel by channel."""
+
+    def exchange(self, change: np.ndarray) -> np.ndarray:
+        """The exact exchange matrices of one channel, times their share in the method."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Bytes that an `Interaction` may hold during the run, and at the peak of its set-up."""
+
+    held: float
+    peak: float
+
+
+@dataclass(frozen=True)
+class Method:
+    """Exact exchange is ``short / r`` at short range and ``long / r`` beyond ``1 / omega``."""
+
+    omega: float = 0.0
+    long: float = 1.0
+    short: float = 1.0
+    xc_type: str | None = None  # "LDA", "GGA" or "MGGA", if there is a semilocal functional
+
+    @classmethod
+    def of(cls, mf: Any) -> "Method":
+        if not isinstance(mf, scf.hf.KohnShamDFT):
+            return cls()
+        omega, long, short = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
+        xc_type = mf._numint._xc_type(mf.xc)
+        return cls(abs(omega), long, short, xc_type if xc_type in ("LDA", "GGA", "MGGA") else None)
+
+    @property
+    def has_exchange(self) -> bool:
+        return bool(self.short or (self.omega and self.long))

@@ -1,0 +1,100 @@
+"""A very coarse grid for the exchange-correlation response, with the basis functions cached on it."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import dft, gto
+
+from ...threads import parallel_map, workers
+from .auxbasis import NOBLE_GASES
+
+# Lebedev points: the smallest rule that integrates four d functions exactly (order 11); four f (order 17,
+# with their gradients) from the lanthanides on, where a rougher grid would mix the levels of the f shell.
+ANGULAR, ANGULAR_WITH_F = 50, 110
+RADIAL, RADIAL_PER_PERIOD = 15, 5  # a finer grid saves next to no Fock builds (docs/method.md)
+BLOCK = 512  # points that share a list of significant basis functions
+SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
+SAMPLES = 16  # blocks from which the memory is estimated
+VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
+
+
+def atom_grids(mol: Any) -> dict[str, tuple[int, int]]:
+    elements = [gto.charge(mol.atom_pure_symbol(i)) for i in range(mol.natm)]
+    return {
+        mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), ANGULAR if p < 5 else ANGULAR_WITH_F)
+        for i, p in enumerate(np.searchsorted(NOBLE_GASES, elements))
+    }
+
+
+class CoarseGrid:
+    """Takes density matrices to the grid and potentials back, once `cache` has been called."""
+
+    def __init__(self, mol: Any) -> None:
+        grids = dft.gen_grid.Grids(mol)
+        grids.verbose, grids.prune, grids.atom_grid = 0, None, atom_grids(mol)
+        grids.build()
+        self._mol, self._size, self._coords, self._weights = mol, mol.nao, grids.coords, grids.weights
+        self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]
+        self._significant = float(mol.nao)
+        if len(self._parts) > 2 * SAMPLES:
+            samples = self._parts[:: len(self._parts) // SAMPLES]
+            self._significant = float(np.mean([len(self._evaluate(part, 0)[1]) for part in samples]))
+        self.nbytes = 0
+
+    def memory(self, xc_type: str, channels: int) -> float:
+        """The bytes that it would hold, with the functional's work arrays."""
+        variables = VARIABLES[xc_type] * channels
+        return len(self._weights) * (
+            4 * min(VARIABLES[xc_type], 4) * self._significant + 24 * variables * (variables + 2)
+        )
+
+    def cache(self, xc_type: str) -> None:
+        self._variables = VARIABLES[xc_type]
+        self._blocks = parallel_map(
+            lambda part: self._evaluate(part, int(xc_type != "LDA")), self._parts, self._size
+        )
+        self.nbytes = sum(values.nbytes for _, _, values in self._blocks)
+
+    def density(self, dm: np.ndarray) -> np.ndarray:
+        """For each real matrix: the density, then its gradient and kinetic energy density if needed."""
+        result, dm = np.empty((len(dm), self._variables, len(self._weights))), dm.astype(np.float32)
+
+        def fill(block: Any) -> None:
+            part, kept, values = block
+            for matrix, channel in zip(dm, result, strict=True):
+                local = matrix.take(kept, axis=0).take(kept, axis=1) if len(kept) < len(matrix) else matrix
+                channel[:4, part] = np.einsum("xig,ig->xg", values, local @ values[0])
+                if self._variables == 5:
+                    channel[4, part] = np.einsum("xig,xig->g", values[1:], local @ values[1:]) / 2
+
+        parallel_map(fill, self._blocks, self._size)
+        result[:, 1:4] *= 2
+        return result
+
+    def matrices(self, field: np.ndarray) -> np.ndarray:
+        """The matrix of each channel's potential, given dE/d(variable) at each point."""
+        field, n = (field * self._weights).astype(np.float32), self._size
+        field[:, 0] /= 2
+
+        def integrate(blocks: list[Any]) -> np.ndarray:
+            result = np.zeros((len(field), n * n), np.float32)
+            for part, kept, values in blocks:
+                where = (n * kept[:, None] + kept).ravel() if len(kept) < n else slice(None)
+                for matrix, channel in zip(result, field[..., part], strict=True):
+                    local = values[0] @ np.einsum("xig,xg->ig", values, channel[:4]).T
+                    if self._variables == 5:
+                        local += sum(gradient @ (gradient * (channel[4] / 4)).T for gradient in values[1:])
+                    matrix[where] += local.ravel()
+            return result
+
+        shares = [self._blocks[i :: workers(n)] for i in range(workers(n))]
+        result = np.sum(parallel_map(integrate, shares, n), axis=0).reshape(-1, n, n)
+        return result + result.transpose(0, 2, 1)
+
+    def _evaluate(self, part: slice, order: int) -> tuple[slice, np.ndarray, np.ndarray]:
+        values = dft.numint.eval_ao(self._mol, self._coords[part], deriv=order)
+        values = values.reshape(1 + 3 * order, -1, self._size).transpose(0, 2, 1)
+        kept = np.flatnonzero((abs(values[0]) * np.sqrt(abs(self._weights[part]))).max(axis=1) > SIGNIFICANT)
+        values = np.ascontiguousarray(values[:, kept], np.float32)
+        values[abs(values) < 1e-12] = 0  # products of smaller ones would be denormal, and very slow
+        return part, kept, values

@@ -1,0 +1,145 @@
+"""Coulomb and exchange of a large molecule, by least-squares tensor hypercontraction.
+
+    (ij|kl) = sum_gh f_i(g) f_j(g) Z[g, h] f_k(h) f_l(h),    Z = zeta zeta^T,
+
+on a few points g for each basis function (Parrish, Hohenstein, Martínez and Sherrill 2012,
+DOI:10.1063/1.4768233). zeta[g, P] is fitted to the three-centre integrals (ij|P), which are never stored.
+Memory goes as n^2, and an exchange matrix as n^3.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from scipy.linalg import solve_triangular
+
+from ...threads import parallel_map, workers
+from ..interface import Method
+from .fitted import fitting_functions
+from .points import interpolation_points
+
+ROWS = 384  # points in a strip: enough for fast matrix products, and few enough to stay in the cache
+RIDGE = 1e-6  # added to the unit diagonal of the normal equations, well above single precision's rounding
+OVERLAPPING = 1e-4  # a pair of shells whose product is smaller than this has no integrals
+
+
+class HypercontractedIntegrals:
+    """`orbitals` are weighted by how much they matter, and `count` is the number of points."""
+
+    def __init__(self, mol: Any, aux: Any, method: Method, orbitals: np.ndarray, count: int) -> None:
+        self._size = mol.nao
+        values = mol.eval_gto("GTOval", interpolation_points(mol, orbitals, count))
+        weighted = values @ orbitals
+        scale = np.linalg.norm(weighted, axis=1)[:, None]
+        self._values, weighted = (values / scale).astype(np.float32, order="C"), weighted / scale
+        self._strips = [slice(start, min(start + ROWS, len(scale))) for start in range(0, len(scale), ROWS)]
+        del values
+
+        fit, shares = fitting_functions(aux, method)
+        fit = fit.astype(np.float32)
+        self._zeta = self._projected_integrals(mol, aux, (weighted @ orbitals.T).astype(np.float32)) @ fit
+        del fit
+        self._solve_normal_equations(weighted)
+        self._kernel = []
+        if method.has_exchange:
+            self._kernel = self._map(lambda rows: (self._zeta[rows] * shares) @ self._zeta[: rows.stop].T)
+            for rows, strip in zip(self._strips, self._kernel, strict=True):
+                strip[:, rows] /= 2  # the lower triangle and its transpose both have this block
+        self.nbytes = sum(array.nbytes for array in (self._values, self._zeta, *self._kernel))
+
+    @staticmethod
+    def memory(n: int, naux: int, count: int, exchange: bool) -> tuple[int, int]:
+        """Bytes held, work arrays included, and bytes at the peak of the set-up."""
+        triangle = count * (count + ROWS) // 2
+        held = 4 * (count * (3 * n + naux + ROWS * workers(n)) + exchange * triangle)
+        return held, max(held, 8 * triangle + 12 * count * (n + naux), 32 * naux**2 + 20 * count * n)
+
+    def coulomb(self, dm: np.ndarray) -> np.ndarray:
+        values, dm = self._values, dm.astype(np.float32)
+        density = np.concatenate(
+            self._map(lambda rows: np.einsum("gi,gi->g", values[rows] @ dm, values[rows]))
+        )
+        result = values.T @ ((self._zeta @ (density @ self._zeta))[:, None] * values)
+        return (result + result.T) / 2
+
+    def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
+        """For a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
+        values, dm = self._values, dm.astype(np.float32)
+        half = np.empty_like(values)
+
+        def strip(rows: slice) -> None:
+            pairs = values[rows] @ dm @ values[: rows.stop].T
+            pairs *= self._kernel[rows.start // ROWS]
+            np.matmul(pairs, values[: rows.stop], out=half[rows])
+
+        self._map(strip)
+        result = values.T @ half
+        return result + sign * result.T
+
+    def _map(self, function: Any) -> list[Any]:
+        """`function` of every strip. The later ones are longer, so they start first."""
+        return parallel_map(function, self._strips[::-1], self._size)[::-1]
+
+    def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray) -> np.ndarray:
+        """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side of the fit, for the functions u in `duals`."""
+        result = np.zeros((len(duals), aux.nao), np.float32)
+        both, batch = gto.conc_mol(mol, aux), workers(mol.nao)
+        atoms = [(first, last) for first, last, _, _ in mol.aoslice_by_atom() if last > first]
+        for start in range(0, len(atoms), batch):
+            blocks = parallel_map(
+                lambda ends: _atom_integrals(mol, both, *ends), atoms[start : start + batch], mol.nao
+            )
+
+            def add(rows: slice, blocks: list[Any] = blocks) -> None:
+                for own, partners, integrals in blocks:
+                    products = duals[rows, own, None] * duals[rows].take(partners, axis=1)[:, None]
+                    result[rows] += products.reshape(len(products), -1) @ integrals
+
+            self._map(add)
+        return result
+
+    def _solve_normal_equations(self, weighted: np.ndarray) -> None:
+        """zeta <- ((W W^T)^2 + RIDGE)^-1 zeta, by a Cholesky factor that stores one triangle only."""
+        strips, zeta = self._strips, self._zeta
+        factor = self._map(lambda rows: np.square(weighted[rows] @ weighted[: rows.stop].T))
+        inverses = []
+        for index, (rows, strip) in enumerate(zip(strips, factor, strict=True)):
+            done, one = strip[:, : rows.start], np.eye(len(strip))
+            lower = np.linalg.cholesky(strip[:, rows] + RIDGE * one - done @ done.T)
+            inverses.append(solve_triangular(lower, one, lower=True))
+
+            def eliminate(later: np.ndarray, rows: slice = rows, done: np.ndarray = done) -> None:
+                later[:, rows] = (later[:, rows] - later[:, : rows.start] @ done.T) @ inverses[-1].T
+
+            parallel_map(eliminate, factor[index + 1 :], self._size)
+
+        def substitute(columns: slice) -> None:
+            x = zeta[:, columns].astype(float)
+            for rows, strip, inverse in zip(strips, factor, inverses, strict=True):
+                x[rows] = inverse @ (x[rows] - strip[:, : rows.start] @ x[: rows.start])
+            for rows, strip, inverse in zip(strips[::-1], factor[::-1], inverses[::-1], strict=True):
+                x[rows] = inverse.T @ x[rows]
+                x[: rows.start] -= strip[:, : rows.start].T @ x[rows]
+            zeta[:, columns] = x
+
+        width = min(ROWS, -(-zeta.shape[1] // workers(self._size)))
+        parallel_map(substitute, [slice(i, i + width) for i in range(0, zeta.shape[1], width)], self._size)
+
+
+def _atom_integrals(mol: Any, both: Any, first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:
+    """The functions i of the shells from `first` to `last`, their partners j, and (ij|P) as [(i, j), P].
+
+    Partners on earlier atoms count twice, for the pair (j, i).
+    """
+    exponents = np.array([mol.bas_exp(shell).min() for shell in range(last)])
+    centres, own = mol.atom_coords()[mol._bas[:last, gto.ATOM_OF]], exponents[first:].min()
+    decay = own * exponents / (own + exponents) * ((centres - centres[first]) ** 2).sum(axis=1)
+    near = np.flatnonzero(decay < -np.log(OVERLAPPING))
+    subset = both.copy(deep=False)
+    subset._bas = np.concatenate([both._bas[near], both._bas[mol.nbas :]])
+    shells = (len(near) - (last - first), len(near), 0, len(near), len(near), len(subset._bas))
+    integrals = subset.intor("int3c2e", shls_slice=shells).astype(np.float32, order="C")
+    offsets = mol.ao_loc
+    partners = np.concatenate([np.arange(offsets[shell], offsets[shell + 1]) for shell in near])
+    integrals[:, partners < offsets[first]] *= 2
+    return slice(offsets[first], offsets[last]), partners, integrals.reshape(-1, integrals.shape[-1])

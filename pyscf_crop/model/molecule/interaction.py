@@ -1,0 +1,111 @@
+"""The model of a molecule: which parts it gets, within its memory."""
+
+from typing import Any
+
+import numpy as np
+
+from ..frontier import frontier_orbitals
+from ..functional import functional_of
+from ..interface import Budget, Method, NotApplicable, OutOfMemory
+from .auxbasis import TIERS, Tier, auxiliary_molecule
+from .fitted import FittedIntegrals
+from .grid import CoarseGrid
+from .hypercontracted import HypercontractedIntegrals
+
+# Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
+# about this size. Adding as much keeps the model from wandering along them.
+STIFFNESS = 0.003
+# Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
+REACH = 1.0
+# Basis functions up to which the whole three-index tensor is quicker, with exchange and without.
+SMALL, SMALL_FOR_COULOMB = 100, 200
+LARGE = 400
+
+
+class MolecularInteraction:
+    """J and K in a small fitting basis, and the calculation's own functional on a coarse grid.
+
+    Non-local correlation (VV10) responds too weakly to matter, and is left out.
+    """
+
+    def __init__(self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget) -> None:
+        mol, method = mf.mol, Method.of(mf)
+        _require_own_integrals(mf, overlap)
+        self.has_exchange = method.has_exchange
+        self._dense = mol.nao <= (SMALL if self.has_exchange else SMALL_FOR_COULOMB)
+        self._grid = CoarseGrid(mol) if method.xc_type else None
+        tier, aux, xc_type = self._choose(mol, method, channels, budget, _tiers(mf, method))
+
+        self._integrals: FittedIntegrals | HypercontractedIntegrals
+        self.description = f"{tier.name} fitting basis ({aux.nao} functions)"
+        if self._dense:
+            self._integrals = FittedIntegrals(mol, aux, method)
+        else:
+            orbitals, weights = frontier_orbitals(overlap, fock, mol.nelectron, REACH)
+            self._integrals = HypercontractedIntegrals(
+                mol, aux, method, orbitals * weights, tier.points * mol.nao
+            )
+            self.description += f", hypercontracted on {tier.points} points a function"
+        if self._grid and xc_type:
+            self._grid.cache(xc_type)
+            self._functional = functional_of(mf, method, xc_type)
+            self.description += ", coarse XC grid" if xc_type == method.xc_type else ", LDA on a coarse grid"
+        self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self._grid else 0.0
+        self.nbytes = self._integrals.nbytes + (self._grid.nbytes if self._grid else 0)
+
+    def set_reference(self, dm: np.ndarray) -> None:
+        if self._grid:
+            self._functional.set_reference(self._grid.density(dm[:, 0].real))
+
+    def local(self, change: np.ndarray) -> np.ndarray:
+        result = np.zeros(change.shape)
+        result[0] = self._integrals.coulomb(change[0, 0].real)
+        if self._grid:  # the change goes to the grid on its own, which keeps its relative precision
+            result[:, 0] += self._grid.matrices(self._functional(self._grid.density(change[:, 0].real)))
+        return result
+
+    def exchange(self, change: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(change)
+        if change.real.any():
+            result += self._integrals.exchange(change[0].real, 1)
+        if np.iscomplexobj(change) and change.imag.any():
+            result += 1j * self._integrals.exchange(change[0].imag, -1)
+        return result
+
+    def _choose(
+        self, mol: Any, method: Method, channels: int, budget: Budget, tiers: tuple[Tier, ...]
+    ) -> tuple[Tier, Any, str | None]:
+        """The best tier, its fitting basis and the type of functional that fit. LDA needs a quarter of
+        the memory of a gradient-corrected functional."""
+        self.missing = 0.0
+        for xc_type in dict.fromkeys([method.xc_type, method.xc_type and "LDA"]):
+            on_grid = self._grid.memory(xc_type, channels) if self._grid and xc_type else 0
+            for tier in tiers:
+                aux = auxiliary_molecule(mol, tier)
+                if self._dense:
+                    held, peak = FittedIntegrals.memory(mol.nao, aux.nao)
+                else:
+                    count = tier.points * mol.nao
+                    held, peak = HypercontractedIntegrals.memory(mol.nao, aux.nao, count, self.has_exchange)
+                missing = max(held + on_grid - budget.held, peak - budget.peak)
+                if tier is TIERS[1] and xc_type == method.xc_type:  # the least that costs next to no builds
+                    self.missing = max(missing, 0.0)
+                if missing <= 0:
+                    return tier, aux, xc_type
+        raise OutOfMemory(self.missing)
+
+
+def _tiers(mf: Any, method: Method) -> tuple[Tier, ...]:
+    """Those that pay. The richest does not against Hartree-Fock from stored or fitted integrals, whose
+    builds are the cheapest, nor for a large molecule, whose builds are screened."""
+    cheap_build = not method.xc_type and (mf._eri is not None or getattr(mf, "with_df", None) is not None)
+    return TIERS[1:] if mf.mol.nao > (SMALL if cheap_build else LARGE) else TIERS
+
+
+def _require_own_integrals(mf: Any, overlap: np.ndarray) -> None:
+    mol = mf.mol
+    own = np.allclose(overlap, mol.intor_symmetric("int1e_ovlp"), rtol=0, atol=1e-9)
+    if own and isinstance(mf._eri, np.ndarray):
+        own = np.isclose(mf._eri.flat[0], mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0])
+    if not own:
+        raise NotApplicable("the integrals are not those of the molecule")

@@ -1,0 +1,38 @@
+"""Interpolation points, whose values fix every product of two orbitals that matters."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import dft
+from scipy.linalg.lapack import dpstrf
+from scipy.spatial import KDTree
+
+from ...threads import parallel_map
+from .grid import atom_grids
+
+NEGLIGIBLE = 1e-7  # of an atom's first pivot: the products are then reproduced to about its root
+
+
+def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` points, for products of the (weighted) `orbitals`.
+
+    Each atom offers the points of its coarse grid that are nearer to it than to any other. A pivoted
+    Cholesky decomposition of the products' Gram matrix ranks them, as Matthews (2020) prunes grids.
+    """
+    centres, grids = mol.atom_coords(), dft.gen_grid.Grids(mol)
+    grids.verbose = 0
+    shells = grids.gen_atomic_grids(mol, atom_grids(mol), prune=None)
+    tree, orbitals = KDTree(centres), orbitals.astype(np.float32)
+
+    def ranked(atom: int) -> tuple[np.ndarray, np.ndarray]:
+        offsets, volumes = shells[mol.atom_symbol(atom)]
+        own = tree.query(centres[atom] + offsets)[0] > np.linalg.norm(offsets, axis=1) - 1e-6
+        points = centres[atom] + offsets[own]
+        values = mol.eval_gto("GTOval", points).astype(np.float32) @ orbitals
+        values = values.astype(float) * abs(volumes[own, None]) ** 0.25
+        gram = (values @ values.T) ** 2
+        factor, order, rank, _ = dpstrf(gram.T, NEGLIGIBLE * gram.diagonal().max(), overwrite_a=True)
+        return points[order[:rank] - 1], factor.diagonal()[:rank].copy()
+
+    points, pivots = map(np.concatenate, zip(*parallel_map(ranked, range(mol.natm), mol.nao), strict=True))
+    return points[np.sort(np.argsort(-pivots)[:count])]
