@@ -113,7 +113,7 @@ def test_a_copy_that_runs_in_between_changes_nothing(route):
 
 @both_routes
 def test_copies_in_threads(route):
-    mf, barrier = ROUTES[route](scf.RHF(molecule())).set(max_cycle=3, chkfile=None), threading.Barrier(2)
+    mf, barrier = ROUTES[route](scf.RHF(molecule())).set(max_cycle=2, chkfile=None), threading.Barrier(2)
     copies = [mf.copy().reset(molecule(WATER.replace("0.757", y))) for y in ("0.75", "0.9")]
     alone = [solve(each.copy()).e_tot for each in copies]
     threads = [threading.Thread(target=c.set(callback=lambda _: barrier.wait(30)).kernel) for c in copies]

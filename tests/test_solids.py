@@ -111,5 +111,5 @@ def test_a_dense_mesh_keeps_to_max_memory(monkeypatch):
     s, dm, fock = matrices(mf, 1)[0]
     system = system_of(s, fock, mf)
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
-    sizes = [ResponseModel(mf.set(max_memory=m), system, system.point(fock, dm)).nbytes for m in (100, 6.5)]
-    assert sizes[1] < min(sizes[0], 6.5e6 - 60 * dm.nbytes)
+    sizes = [ResponseModel(mf.set(max_memory=m), system, system.point(fock, dm)).nbytes for m in (100, 5.5)]
+    assert sizes[1] < min(sizes[0], 5.5e6 - 60 * dm.nbytes)

@@ -27,9 +27,12 @@ def _pyscf(cls: type, mf: Any, space: int, timed: Timed) -> Any:
     return mf
 
 
-def _ours(cls: type, mf: Any, space: int, timed: Timed, *, early: bool = False, **options: bool) -> Any:
-    mf.diis = timed(cls)(space=space, **options)
-    return accelerate(mf) if early else mf
+def _ours(cls: type, mf: Any, space: int, timed: Timed, **options: bool) -> Any:
+    return mf.set(diis=timed(cls)(space=space, **options))
+
+
+def _accelerated(mf: Any, space: int, timed: Timed, **options: bool) -> Any:
+    return accelerate(_ours(CROPDIIS, mf, space, timed), **options)
 
 
 def _open_orbital_optimizer(mf: Any, space: int, timed: Timed) -> Any:
@@ -50,7 +53,9 @@ CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "cdiis": partial(_pyscf, scf.diis.CDIIS),
     "adiis": partial(_pyscf, scf.diis.ADIIS),
     "ediis": partial(_pyscf, scf.diis.EDIIS),
-    "accelerate": partial(_ours, CROPDIIS, early=True),
+    "accelerate": _accelerated,
+    "accelerate-real-start": partial(_accelerated, cheap_start=False),
+    "accelerate-pyscf-stop": partial(_accelerated, cheap_start=False, early_stop=False),
     "crop": partial(_ours, CROPDIIS),
     "crop-anderson": partial(_ours, CROPAndersonDIIS),
     "rcrop": partial(_ours, RCROPDIIS),

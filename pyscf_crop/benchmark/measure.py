@@ -30,6 +30,8 @@ class Result:
     model_bytes: int | None = None
     error: str | None = None
     trace: list[list[float]] = field(default_factory=list)  # [Fock builds so far, energy]
+    # Builds on a coarse grid or with loose screening. They are not among `fock_builds`.
+    cheap_builds: int = field(default=0, init=False)
 
 
 class Meter:
@@ -45,7 +47,10 @@ class Meter:
 
         class Counted:
             def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-                meter.builds += 1
+                if getattr(self, "_crop_cheap_build", False):
+                    meter.result.cheap_builds += 1
+                else:
+                    meter.builds += 1
                 start = clock()
                 potential = super().get_veff(*args, **kwargs)  # type: ignore[misc]
                 meter.build_seconds += clock() - start
@@ -75,7 +80,13 @@ class Meter:
             result.model_bytes = max(result.model_bytes or 0, model)
             return fock
 
-        return type(cls.__name__, (cls,), {"update": update})
+        def forecast(mixer: Any, *args: Any, **kwargs: Any) -> Any:
+            start = clock()
+            found = cls.forecast(mixer, *args, **kwargs)
+            self.result.mixer_seconds = (self.result.mixer_seconds or 0) + clock() - start
+            return found
+
+        return type(cls.__name__, (cls,), {"update": update, "forecast": forecast})
 
 
 def measure(
@@ -84,6 +95,7 @@ def measure(
     """Run it from nothing. An exception becomes the result's `error`."""
     gc.collect()  # PySCF chooses its algorithms by the memory in use
     result = Result(case.name, mixer)
+    result.cheap_builds = 0
     meter = Meter(result, clock)
     try:
         mf = meter.counted(case.build())

@@ -16,7 +16,18 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
     results = [
         store.results[case, mixer] for case in cases for mixer in mixers if (case, mixer) in store.results
     ]
-    header = ["case", "mixer", "status", "energy/Eh", "above lowest", "cycles", "builds", "wall/s", "mixer/s"]
+    header = [
+        "case",
+        "mixer",
+        "status",
+        "energy/Eh",
+        "above lowest",
+        "cycles",
+        "builds",
+        "cheap",
+        "wall/s",
+        "mixer/s",
+    ]
     text = [_table([[*header, "history/MB", "model/MB"], *(_run_row(store, r) for r in results)], 3), ""]
 
     header = ["mixer", "against", "converged", "at lowest", "builds", "wall", "total wall", "cases in ratios"]
@@ -85,6 +96,7 @@ def _run_row(store: Store, r: Result) -> list[str]:
         (store.above_lowest(r), ".1e"),
         (r.cycles, "d"),
         (r.fock_builds, "d"),
+        (r.cheap_builds, "d"),
         (r.wall_seconds, ".2f"),
         (r.mixer_seconds, ".2f"),
         *((size and size / 1e6, ".2f") for size in (r.history_bytes, r.model_bytes)),

@@ -17,6 +17,7 @@ from .measure import Result
 
 FORMAT = "pyscf-crop benchmark"
 VERSION = 2  # version 1 lacks some fields of a case and a result, which then take their defaults
+SINCE_VERSION_2 = ("cheap_builds",)
 RESULTS, TABLE, CURVES, PROFILE = "results.json", "results.csv", "convergence.png", "profile.png"
 
 
@@ -109,7 +110,9 @@ class Store:
             self.cases = {entry["name"]: Case(**entry) for entry in data["cases"]}
             for entry in data["results"]:
                 del entry["above_lowest"]  # derived, and lower with each lower energy found
-                self.results[self.cases[entry["case"]].name, entry["mixer"]] = Result(**entry)
+                later = {name: entry.pop(name) for name in SINCE_VERSION_2 if name in entry}
+                result = self.results[self.cases[entry["case"]].name, entry["mixer"]] = Result(**entry)
+                vars(result).update(later)
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path} is damaged or not from this benchmark; choose another --out") from None
 

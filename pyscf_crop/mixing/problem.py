@@ -27,6 +27,8 @@ class Problem:
         The occupations vary smoothly with the levels, as under smearing.
     plain_fock : bool
         The Fock matrix depends on the density alone, and is diagonalised as the mixer returns it.
+    own_guess : bool
+        The run starts from a density of the user's, whose state and orientation are to be kept.
     mu : ndarray or None
         The fixed chemical potential, for both spins or for each.
     level_shift : ndarray
@@ -40,6 +42,7 @@ class Problem:
     aufbau: bool = False
     fractional: bool = False
     plain_fock: bool = True
+    own_guess: bool = True
     mu: np.ndarray | None = None
     level_shift: np.ndarray | float = 0.0
     tolerance: float = 0.0

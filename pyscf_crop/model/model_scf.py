@@ -89,14 +89,14 @@ class ModelSCF:
             iteration.step(replace(own, energy_offset=-system.purification_energy(own)), None)
 
         first = start.dm if idempotent else None
-        lowest: Point | None = None
+        lowest: Solution | None = None
         point = trial = start
         target, control = self._gain * float(np.linalg.norm(start.residual)), np.inf
         for _ in range(MAX_STEPS):
-            trial = self._evaluate(self._shifted(point, trial.dm))
+            trial = self._evaluate(source := self._shifted(point, trial.dm))
             point, cycle = iteration.step(trial, None)
-            if problem.objective and (lowest is None or system.energy_step(lowest, trial) < 0):
-                lowest = trial
+            if problem.objective and (lowest is None or system.energy_step(lowest.last, trial) < 0):
+                lowest = Solution(source, trial, False, True)
             if first is None:
                 first, target = trial.dm, max(target, self._gain * cycle.residual_norm)
             if cycle.residual_norm < LOOSEST and control:
@@ -109,8 +109,8 @@ class ModelSCF:
             if solved := cycle.kind != "energy" and (soft or control <= min(target, LOOSEST)):
                 break
         assert first is not None
-        if not solved and lowest and (found := self._by_minimising(lowest, min(target, LOOSEST))):
-            return found
+        if not solved and lowest:
+            return self._by_minimising(lowest.last, min(target, LOOSEST)) or lowest
         reshuffled = problem.aufbau and system.distance(trial.dm, first) > RESHUFFLED
         return Solution(self._shifted(point, trial.dm), trial, solved, reshuffled)
 

@@ -17,6 +17,8 @@ WEAKEST = 0.1  # a model scaled below this strength is dropped
 POOR = 0.1  # a residual after the first model step that shows a guess too poor to have chosen a state
 FIRST_PENALTY, LARGEST_PENALTY = 0.02, 0.3  # Eh; from a small HOMO-LUMO gap to a usual one
 SLOW = 0.2  # a step that leaves this share of the residual may have been held back by the penalty
+PREDICTED = 0.3  # error of a prediction, relative to its residual, that leaves the estimate of a gain valid
+NOISE = 0.03  # times the gradient tolerance: an error this small counts for nothing
 UNSOLVED = 3  # model problems in a row without a solution, before that counts against the model
 
 
@@ -48,6 +50,18 @@ class Preconditioner:
     def residual_after_plain_step(self) -> float:
         """What to expect if the last solution were followed by an unmixed step."""
         return self._experience.growth * max(self._error, self.model.accuracy) * (self._start_norm or 0)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the model has never needed reining in, or has since recovered."""
+        return self.strength == 1 and not (self.penalty or self._unsolved or self._state_in_doubt)
+
+    def has_predicted(self, real: Point) -> bool:
+        """Whether the last solution removed most of the residual that it started from, as `real` shows."""
+        if self._forecast is None or not self.is_trusted:
+            return False
+        error = self._size(real.fock - self._forecast[1], real.dm)
+        return error <= max(PREDICTED * (self._start_norm or 0), NOISE * self._problem.tolerance)
 
     def review(self, real: Point, norm: float, stagnant: bool) -> None:
         """Compare the `real` Fock matrix with the last prediction, and with predicting no change.
@@ -82,21 +96,14 @@ class Preconditioner:
         If the first solution changes which orbitals are occupied, the guess has not chosen the state.
         The second, which starts from a real Fock matrix nearby, then tries the neighbouring states too.
         """
-        system, problem, response = self._system, self._problem, self.model.about(start.dm)
-
-        def fock(dm: np.ndarray) -> np.ndarray:
-            result = start.fock + self.strength * response(dm)
-            if stiffness := self.model.stiffness + self.penalty:
-                result += (
-                    stiffness / system.capacity(dm) * (system.overlap @ (dm - start.dm) @ system.overlap)
-                )
-            if problem.fractional and np.any(problem.level_shift):
-                result += problem.shift(system, dm) - problem.shift(system, start.dm)
-            return result
-
-        scf = ModelSCF(system, problem, fock, fill, self.model.accuracy, self._experience)
+        problem, scf = self._problem, self.problem_about(start, fill, self._problem)
         solution = scf.solve(start, idempotent)
-        if self._solves == 1 and problem.aufbau and np.linalg.norm(start.residual) > POOR:
+        if (
+            self._solves == 1
+            and problem.aufbau
+            and not problem.own_guess
+            and np.linalg.norm(start.residual) > POOR
+        ):
             self._state_in_doubt = True
         if self._state_in_doubt and solution.solved and self.strength == 1:
             lower = scf.lower_state(solution)
@@ -109,6 +116,21 @@ class Preconditioner:
         self._unsolved = 0 if solution.solved else self._unsolved + 1
         self._forecast = start.fock, solution.point.fock
         return solution, scf.steps
+
+    def problem_about(self, start: Point, fill: Fill, problem: Problem) -> ModelSCF:
+        system, response = self._system, self.model.about(start.dm)
+
+        def fock(dm: np.ndarray) -> np.ndarray:
+            result = start.fock + self.strength * response(dm)
+            if stiffness := self.model.stiffness + self.penalty:
+                result += (
+                    stiffness / system.capacity(dm) * (system.overlap @ (dm - start.dm) @ system.overlap)
+                )
+            if problem.fractional and np.any(problem.level_shift):
+                result += problem.shift(system, dm) - problem.shift(system, start.dm)
+            return result
+
+        return ModelSCF(system, problem, fock, fill, self.model.accuracy, self._experience)
 
     def _adapt_penalty(self, rise: float, growth: float) -> None:
         """After a step that raised the energy by `rise`, and the residual by the factor `growth`."""

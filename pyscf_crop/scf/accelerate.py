@@ -1,58 +1,190 @@
-"""`accelerate`, and the mixin through which it knows when ``kernel()`` begins and ends."""
+"""`accelerate`, and the mixins through which it takes part in ``kernel()`` and in scanners."""
 
 import warnings
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from pyscf import lib, scf
+import numpy as np
+from pyscf import gto, lib, scf
 
+from ..solvers import checks
+from .cheap_start import cheap_settings
+from .early_stop import EarlyStop
+from .loop import Announced
 from .mixers import CROPDIIS, SCFMixer
+from .recognise import has_built_in_guess, is_smeared
+from .trajectory import Trajectory
 
 SCF = TypeVar("SCF")
+if TYPE_CHECKING:
+    Base = Any
+else:
+    Base = object
 
 
-class Accelerated:
+@dataclass(frozen=True)
+class Settings:
+    """The options of `accelerate`."""
+
+    early_stop: bool = True
+    cheap_start: bool = True
+    extrapolate: bool = True
+
+
+@dataclass
+class Kernel:
+    """One call of ``kernel()`` in progress. A copy of `mf` made meanwhile is no part of it."""
+
+    owner: int
+    announced: Announced
+    early_stop: EarlyStop | None
+    cheap: dict[str, Any]
+    builds: int = 0
+
+
+class Accelerated(Base):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``."""
 
     __name_mixin__ = "CROP"
-    diis: Any
+    _crop_settings = Settings()
+    _crop_kernel: Kernel | None = None
+    _crop_cheap_build = False
 
-    def scf(self, *args: Any, **kwargs: Any) -> Any:
-        mixer = self.diis
-        if not isinstance(mixer, SCFMixer):
-            return super().scf(*args, **kwargs)  # type: ignore[misc]
-        with mixer.running(self):
-            return super().scf(*args, **kwargs)  # type: ignore[misc]
+    def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
+        if not isinstance(self.diis, SCFMixer):
+            return super().scf(dm0, **kwargs)
+        with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None):
+            return super().scf(dm0, **kwargs)
+
+    def get_veff(self, mol: Any = None, dm: Any = None, *args: Any, **kwargs: Any) -> Any:
+        kernel = self._crop_kernel
+        if kernel is None or kernel.owner != id(self) or not kernel.cheap:
+            return super().get_veff(mol, dm, *args, **kwargs)
+        kernel.builds += 1
+        if kernel.builds > 1:  # the cheap potential must not be the base of an incremental build
+            kernel.cheap = {}
+            return super().get_veff(mol, dm)
+        if hasattr(self, "initialize_grids") and not hasattr(self, "cell"):
+            self.initialize_grids(mol, dm if np.ndim(dm) == 2 else dm[0] + dm[1])  # pruned as PySCF would
+        kernel.announced.cheap_guess = True
+        lib.logger.info(self, "CROP builds the Fock matrix of the initial guess cheaply")
+        with _attributes(self, _crop_cheap_build=True, **kernel.cheap):
+            return super().get_veff(mol, dm)
+
+    def as_scanner(self) -> Any:
+        return _mix_in(super().as_scanner())
 
     def undo_accelerate(self) -> Any:
         """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``."""
-        plain = lib.view(self, lib.drop_class(type(self), Accelerated))
-        for name in ("diis", "diis_start_cycle"):
+        plain = lib.view(self, _plain_class(type(self)))
+        for name in ("diis", "diis_start_cycle", "_crop_settings", "_crop_trajectory", "_crop_orbitals"):
             vars(plain).pop(name, None)
         return plain
 
     def to_gpu(self) -> Any:
         return self.undo_accelerate().to_gpu()
 
+    @contextmanager
+    def _running(self, from_built_in_guess: bool) -> Iterator[None]:
+        mixer, settings, key = self.diis, self._crop_settings, id(self)
+        hooks: dict[str, Any] = {}
+        if isinstance(inherited := self.check_convergence, EarlyStop):  # a copy, made during another's run
+            del self.check_convergence
+            self.conv_check = inherited.conv_check
+        stop = None
+        if settings.early_stop and EarlyStop.applies_to(self):
+            stop = EarlyStop(self)
+            hooks = {"check_convergence": stop, "conv_check": stop}
+        cheap = (
+            settings.cheap_start and from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
+        )
+        kernel = Kernel(
+            key, Announced(early_stop=stop is not None), stop, cheap_settings(self) if cheap else {}
+        )
+        with mixer.running(self, kernel.announced), _attributes(self, _crop_kernel=kernel, **hooks):
+            yield
+
+    def _finalize(self) -> Any:
+        kernel = self._crop_kernel
+        if kernel and kernel.owner == id(self) and kernel.early_stop is not None:
+            kernel.early_stop.finish(self)
+        return super()._finalize()
+
     def _transfer_attrs_(self, dst: Any) -> Any:
         """``to_ks`` and ``to_hf`` begin from a new object."""
-        return _mix_in(super()._transfer_attrs_(dst))  # type: ignore[misc]
+        return _mix_in(super()._transfer_attrs_(dst)).set(_crop_settings=self._crop_settings)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""
-        return _new, (lib.drop_class(type(self), Accelerated),), self.__getstate__()  # type: ignore[attr-defined]
+        return _new, (_plain_class(type(self)),), self.__getstate__()
 
 
-def accelerate(mf: SCF) -> SCF:
-    """Give `mf` the fastest set-up and return it: a `CROPDIIS` that works from the initial guess on.
+class Following(Base):
+    """Mixin for an accelerated scanner, which predicts each guess from the earlier geometries."""
+
+    __name_mixin__ = "Following"
+    _crop_trajectory = Trajectory()
+    _crop_orbitals: Any = None
+
+    def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
+        if not self._crop_settings.extrapolate:
+            return super().__call__(mol_or_geom, **kwargs)
+        mol = (
+            mol_or_geom
+            if isinstance(mol_or_geom, gto.MoleBase)
+            else self.mol.set_geom_(mol_or_geom, inplace=False)
+        )
+        self.reset(mol)
+        label = mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)
+        overlap = np.asarray(self.get_ovlp(mol))
+        # The user may have cleared or replaced the orbitals, to leave the state that was being followed.
+        path, orbitals = self._crop_trajectory, self._crop_orbitals
+        path, self._crop_trajectory = path if orbitals is self.mo_coeff else Trajectory(), Trajectory()
+        if "dm0" not in kwargs and (guess := path.predict(label, overlap, is_smeared(self))) is not None:
+            kwargs["dm0"] = guess
+        energy = super().__call__(mol, **kwargs)
+        if self.converged:
+            self._crop_trajectory = path.extended(label, overlap, np.asarray(self.make_rdm1()))
+            self._crop_orbitals = self.mo_coeff
+        return energy
+
+
+def accelerate(
+    mf: SCF, *, early_stop: bool = True, cheap_start: bool = True, extrapolate: bool = True
+) -> SCF:
+    """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
     ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
     already one of this package's SCF mixers, it stays. ``mf.undo_accelerate()`` gives a plain copy.
+
+    Parameters
+    ----------
+    mf : SCF object
+        Molecular or periodic. It is changed in place.
+    early_stop : bool
+        End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
+        ``conv_tol``, and leave out the extra cycle. Your own ``check_convergence`` takes precedence.
+    cheap_start : bool
+        Build the Fock matrix of PySCF's initial guess on a coarse grid, and with loose screening.
+    extrapolate : bool
+        In a scanner, predict each guess from the earlier geometries.
+
+    Examples
+    --------
+    >>> from pyscf import gto, scf
+    >>> mf = accelerate(scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0)))
+    >>> round(float(mf.kernel()), 6)
+    -7.861865
     """
     if not isinstance(mf, scf.hf.SCF):
         raise TypeError(
             f"accelerate needs a PySCF SCF object, not {type(mf).__name__}. For coupled cluster, "
             "set mycc.diis = pyscf_crop.VectorCROPDIIS()"
         )
+    options = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
+    settings = Settings(**{name: checks.flag(name, value) for name, value in options.items()})
     if hasattr(mf, "undo_soscf"):
         warnings.warn(
             "accelerate has no effect on a second-order (newton) solver, which calls no mixer. "
@@ -63,12 +195,35 @@ def accelerate(mf: SCF) -> SCF:
         mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
         mixer.rollback = mf.diis_space_rollback
         mf.diis = mixer
-    mf.diis_start_cycle = 0
+    mf.diis_start_cycle, mf._crop_settings = 0, settings
     return _mix_in(mf)
 
 
+@contextmanager
+def _attributes(mf: Any, **values: Any) -> Iterator[None]:
+    """Set attributes for a while. Unlike PySCF's ``temporary_env``, this leaves no copy of a class's own."""
+    before = {name: vars(mf)[name] for name in values if name in vars(mf)}
+    vars(mf).update(values)
+    try:
+        yield
+    finally:
+        for name, value in values.items():
+            if name in before:
+                vars(mf)[name] = before[name]
+            elif vars(mf).get(name) is value:
+                del vars(mf)[name]
+
+
 def _mix_in(mf: Any) -> Any:
-    return mf if isinstance(mf, Accelerated) else lib.set_class(mf, (Accelerated, type(mf)))
+    for mixin, wanted in ((Accelerated, True), (Following, isinstance(mf, lib.SinglePointScanner))):
+        if wanted and not isinstance(mf, mixin):
+            lib.set_class(mf, (mixin, type(mf)))
+    return mf
+
+
+def _plain_class(cls: Any) -> Any:
+    cls = lib.drop_class(cls, Following) if issubclass(cls, Following) else cls
+    return lib.drop_class(cls, Accelerated)
 
 
 def _new(cls: Any) -> Any:

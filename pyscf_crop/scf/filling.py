@@ -21,7 +21,6 @@ class Occupations:
         self._mf = mf.view(type(mf))
         self._mf.verbose, self._mf.scf_summary = 0, {}
         self._system, self._problem, self._present = system, problem, present
-        self._basis = {"x": system.basis} if hasattr(mf, "check_linear_dependency") else {}
         blocks = list(system.basis) if system.has_k_points else [system.basis]
         self._is_plain = not (
             system.open_shell
@@ -41,13 +40,7 @@ class Occupations:
         mf, system = self._mf, self._system
         if self._is_plain and swap is None:
             return self._in_numpy(point)
-        s = system.overlap if system.has_k_points else system.overlap[0]
-        fock = system.native(point.effective)
-        if system.open_shell:
-            fock = lib.tag_array(
-                fock, focka=point.fock[0].reshape(s.shape), fockb=point.fock[1].reshape(s.shape)
-            )
-        energies, orbitals = mf.eig(fock, s, **self._basis)
+        energies, orbitals = orbitals_of(mf, system, point)
         occupations = mf.get_occ(energies, orbitals)
         if swap is not None:
             occupations = _swap_frontier(occupations, energies, len(point.dm), swap)
@@ -74,6 +67,15 @@ class Occupations:
         occupations = np.take_along_axis(np.linalg.eigvalsh(present), shares.argsort().argsort(), axis=-1)
         orbitals = system.x @ vectors
         return (orbitals * occupations[..., None, :]) @ adjoint(orbitals)
+
+
+def orbitals_of(mf: Any, system: System, point: Point) -> tuple[Any, Any]:
+    """The orbital energies and coefficients of `point`, from the loop's own ``eig``."""
+    s = system.overlap if system.has_k_points else system.overlap[0]
+    fock = system.native(point.effective)
+    if system.open_shell:
+        fock = lib.tag_array(fock, focka=point.fock[0].reshape(s.shape), fockb=point.fock[1].reshape(s.shape))
+    return mf.eig(fock, s, **{"x": system.basis} if hasattr(mf, "check_linear_dependency") else {})
 
 
 def _swap_frontier(occupations: Any, energies: Any, spins: int, spin: int) -> np.ndarray:

@@ -7,7 +7,7 @@ never written, from the calling frames: those of ``get_fock`` and of ``pyscf.scf
 import inspect
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,6 +16,14 @@ from .call import Call, same
 
 RunT = TypeVar("RunT")
 FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrappers around both
+
+
+@dataclass
+class Announced:
+    """What `accelerate` says of a run that it has begun."""
+
+    early_stop: bool = False  # it leaves out the extra cycle, if the model can stand in for that
+    cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
 
 
 @dataclass
@@ -30,6 +38,7 @@ class Loop:
     given_guess: bool = True
     conv_tol_grad: float | None = None
     conv_check: bool = False
+    announced: Announced = field(default_factory=Announced)
 
     @classmethod
     def find(cls, mixer: Any, mf: Any) -> "Loop":
@@ -101,13 +110,14 @@ class Runs(Generic[RunT]):
 
     def __init__(self) -> None:
         self._visits: dict[int, Visit[RunT]] = {}
-        self._held: set[int] = set()
+        self.announced: dict[int, Announced] = {}  # these runs outlive their loops, until `end`
 
     def __iter__(self) -> Any:
         return (visit.run for visit in list(self._visits.values()))
 
-    def of(self, mf: Any) -> RunT | None:
-        visit = self._visits.get(id(mf))
+    def of(self, key: int) -> RunT | None:
+        """The run of the SCF object with this id."""
+        visit = self._visits.get(key)
         return visit.run if visit else None
 
     def continued_by(self, call: Call, loop: Loop) -> RunT | None:
@@ -121,15 +131,14 @@ class Runs(Generic[RunT]):
         runs, key = weakref.ref(self), id(call.mf)
 
         def ended(_: Any) -> None:
-            if (alive := runs()) and key not in alive._held:
+            if (alive := runs()) and key not in alive.announced:
                 alive._visits.pop(key, None)
 
         self._visits[key] = Visit(run, call, loop, ended)
 
-    def end(self, mf: Any, hold: bool = False) -> None:
-        """With `hold`, the next run of `mf` outlives its loop, until this is called again."""
-        self._visits.pop(id(mf), None)
-        (self._held.add if hold else self._held.discard)(id(mf))
+    def end(self, key: int) -> None:
+        self._visits.pop(key, None)
+        self.announced.pop(key, None)
 
     def clear(self) -> None:
         self._visits.clear()

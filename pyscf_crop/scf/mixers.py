@@ -17,7 +17,8 @@ from ..solvers.subspace import Subspace
 from ..threads import blas_threads
 from . import resume
 from .call import Call
-from .loop import Loop, Runs
+from .loop import Announced, Loop, Runs
+from .model_step import Forecast
 from .recognise import system_of
 from .run import Options, Run
 
@@ -79,6 +80,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         self._check_spaces()
         call = Call(s, d, f, mf, h1e, kwargs.get("f_prev"))
         loop, path, log = Loop.find(self, mf), self._file(mf), self._logger(mf)
+        loop.announced = self._runs.announced.get(id(mf), loop.announced)
         run = self._runs.continued_by(call, loop)
         if run is None or not self._suits(run):
             run = self._start(call, loop, path, log)
@@ -99,17 +101,28 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return fock
 
     @contextmanager
-    def running(self, mf: Any) -> Iterator[None]:
+    def running(self, mf: Any, announced: Announced) -> Iterator[None]:
         """For a caller that knows where a run of `mf` begins and ends, as `accelerate` does."""
-        self._runs.end(mf, hold=True)
+        self._runs.end(id(mf))
+        self._runs.announced[id(mf)] = announced
         try:
             yield
-            run = self._runs.of(mf)
+            run = self.run_of(mf)
             stopped_early = run and not mf.converged and getattr(mf, "cycles", mf.max_cycle) < mf.max_cycle
             if run and stopped_early and (warning := run.diagnosis.after_extra_cycle()):
                 self._logger(mf).warn("SCF is not converged: %s", warning)
         finally:
-            self._runs.end(mf)
+            self._runs.end(id(mf))
+
+    def run_of(self, mf: Any) -> Run | None:
+        """The run of `mf` that is in progress."""
+        return self._runs.of(id(mf))
+
+    def forecast(self, mf: Any, fock: Any, dm: Any, keep_shift: bool) -> Forecast | None:
+        """The model's solution near the newest point of the run of `mf`, if it can be trusted."""
+        run = self.run_of(mf)
+        with blas_threads(np.shape(fock)[-1]):
+            return run.forecast(mf, fock, dm, keep_shift) if run else None
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         super().restore(filename, inplace)

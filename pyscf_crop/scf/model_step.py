@@ -1,7 +1,7 @@
 """The response model's part of a run. Whatever goes wrong in it, the run goes on without."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,10 @@ from ..model.response import ResponseModel, enough_memory
 from .call import Call
 from .filling import Occupations
 from .loop import Loop
-from .recognise import has_own_guess
 
 ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
 MAX_POLISH = 3  # bounds the Fock builds that one update can add
+SETTLED = 0.01  # a forecast that moves an orbital further than this is beyond a linear estimate
 TURNED = 0.02  # radians; after a larger turn the earlier points no longer mix with the next
 
 SHORT_OF_MEMORY = (
@@ -30,6 +30,25 @@ SHORT_OF_MEMORY = (
 )
 
 Evaluate = Callable[[np.ndarray, float], Point]  # a real Fock build, from a density and its energy offset
+
+
+@dataclass(frozen=True)
+class Mix:
+    """One cycle's mixing. `trial` is the `present` point, a restored one in its place, or None for a guess."""
+
+    present: Point
+    trial: Point | None
+    mixed: Point
+    cycle: Cycle
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The model's solution near a real point: what it changes E by, and what it gains in the objective."""
+
+    point: Point
+    energy_change: float
+    gain: float
 
 
 class ModelStep:
@@ -51,22 +70,15 @@ class ModelStep:
         return self.preconditioner.model.nbytes if self.preconditioner else 0
 
     def improve(
-        self,
-        call: Call,
-        loop: Loop,
-        present: Point,
-        mixed: Point,
-        cycle: Cycle,
-        from_guess: bool,
-        evaluate: Evaluate,
-        log: Any,
+        self, call: Call, loop: Loop, mix: Mix, evaluate: Evaluate, log: Any
     ) -> tuple[np.ndarray | None, Cycle]:
         """The matrix to diagonalise, level shift included, or None if the mixed one is to stand."""
+        cycle = mix.cycle
         if self._dropped:
             return None, cycle
         self._builds = 0
         try:
-            output, cycle = self._improve(call, loop, present, mixed, cycle, from_guess, evaluate, log)
+            output, cycle = self._improve(call, loop, mix, evaluate, log)
         except Exception as error:  # a user's functional, say, can fail on the model's grid in any way
             reason = str(error) if isinstance(error, NotApplicable) else f"it failed with {error!r}"
             log.info("CROP runs without the response model (no preconditioner): %s", reason)
@@ -75,17 +87,29 @@ class ModelStep:
             self.preconditioner, self._dropped, output = None, True, None
         return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
 
+    def forecast(self, mf: Any, present: Point) -> Forecast | None:
+        """Where the run would end, without a level shift; None if the model cannot be trusted with that."""
+        model, system, problem = self.preconditioner, self._system, replace(self._problem, level_shift=0.0)
+        if model is None or not (
+            problem.known_occupations and problem.plain_fock and model.has_predicted(present)
+        ):
+            return None
+        try:
+            fill = Occupations(mf, system, problem, present.dm)
+            solution = model.problem_about(present, fill, problem).solve(present, idempotent=True)
+            point = self._oriented(solution.point, present, fill, False, free=False)
+            dm, offset = fill(point)
+        except Exception:  # the next update reports it
+            return None
+        if not solution.solved or system.distance(dm, present.dm) > SETTLED:
+            return None
+        change = system.trace(present.fock + point.fock, dm - present.dm) / 2
+        return Forecast(point, change, offset - present.energy_offset - change)
+
     def _improve(
-        self,
-        call: Call,
-        loop: Loop,
-        present: Point,
-        mixed: Point,
-        cycle: Cycle,
-        from_guess: bool,
-        evaluate: Evaluate,
-        log: Any,
+        self, call: Call, loop: Loop, mix: Mix, evaluate: Evaluate, log: Any
     ) -> tuple[np.ndarray | None, Cycle]:
+        present, mixed, cycle, from_guess = mix.present, mix.mixed, mix.cycle, mix.trial is None
         mf, problem, safeguard = call.mf, self._problem, self._iteration.safeguard
         if not problem.plain_fock:
             raise NotApplicable("the Fock matrix does not depend on the density alone")
@@ -95,7 +119,7 @@ class ModelStep:
             self._build(call, present, log)
         assert self.preconditioner is not None
         self.preconditioner.review(
-            present, np.nan if from_guess else cycle.residual_norm, "stagnation" in cycle.safeguard
+            present, cycle.residual_norm if mix.trial is present else np.nan, "stagnation" in cycle.safeguard
         )
         guess, self._guess = self._guess, present if from_guess else None
         if guess is not None and self.preconditioner.strength < 1:  # a failing model has chosen the state
@@ -112,8 +136,11 @@ class ModelStep:
             self._iteration.history.subspace.keep_newest(0)
         self._expected = None if problem.known_occupations else solution.last.dm
         self.used, cycle = True, replace(cycle, model_steps=steps)
-        point = self._oriented(solution.point, present, fill, from_guess, free=not has_own_guess(mf, loop))
-        if safeguard and loop.conv_check and not np.any(problem.level_shift):
+        point = self._oriented(solution.point, present, fill, from_guess, free=not problem.own_guess)
+        stops_early = (
+            loop.announced.early_stop and self.preconditioner.is_trusted and problem.known_occupations
+        )
+        if safeguard and loop.conv_check and not (stops_early or np.any(problem.level_shift)):
             point, cycle = self._polish(point, cycle, fill, evaluate)
         return point.effective, cycle
 

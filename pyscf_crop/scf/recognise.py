@@ -61,14 +61,14 @@ def problem_of(call: Call, loop: Loop, system: System) -> Problem:
         return Problem()
     problem = Problem(tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)))
     problem.level_shift = level_shift(mf, loop)
-    problem.fractional = is_smeared(mf)
+    problem.fractional, problem.own_guess = is_smeared(mf), has_own_guess(mf, loop)
     problem.known_occupations = has_known_occupations(mf)
     if not problem.known_occupations:
         return problem
     if problem.fractional:
         problem.mu = None if getattr(mf, "mu0", None) is None else np.atleast_1d(mf.mu0)
         problem.objective = "E - TS" if problem.mu is None else "E - TS - mu N"
-    elif not (np.any(problem.level_shift) and has_own_guess(mf, loop)):  # else the shift may hold a state
+    elif not (np.any(problem.level_shift) and problem.own_guess):  # else the shift may hold a state
         problem.objective = "E"
         problem.aufbau = not (
             getattr(mf, "irrep_nelec", None) or system.open_shell or isinstance(mf, scf.dhf.DHF)
@@ -83,8 +83,12 @@ def level_shift(mf: Any, loop: Loop) -> np.ndarray:
 
 def has_own_guess(mf: Any, loop: Loop) -> bool:
     """Whether the run starts from a density of the user's, which may single out a state."""
-    built_in = isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk")
-    return loop.given_guess or not built_in or "get_init_guess" in vars(mf)
+    return loop.given_guess or not has_built_in_guess(mf)
+
+
+def has_built_in_guess(mf: Any) -> bool:
+    named = isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk")
+    return named and "get_init_guess" not in vars(mf)
 
 
 def has_known_occupations(mf: Any) -> bool:

@@ -17,7 +17,7 @@ from . import recognise
 from .call import Call, same
 from .filling import Occupations
 from .loop import Loop
-from .model_step import ModelStep
+from .model_step import Forecast, Mix, ModelStep
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
 SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
@@ -62,19 +62,29 @@ class Run:
         output = None
         if options.precondition:
             evaluate = partial(self._evaluate, call.mf, call, loop)
-            output, cycle = self.model.improve(
-                call, loop, present, mixed, cycle, trial is None, evaluate, log
-            )
+            output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
         if output is None:
-            output = mixed.effective + (0 if self.iteration.fractional else shift)
+            output = mixed.effective  # damping only slows a model's solution, so it applies here alone
+            if options.damp and mixed.previous is not None:
+                output = (1 - options.damp) * output + options.damp * mixed.previous
+            output = output + (0 if self.iteration.fractional else shift)
         if self.iteration.fractional and source is not None:
             output = self.iteration.damping.unless_stalled(output, present, source)
-        if options.damp and mixed.previous is not None:
-            output = (1 - options.damp) * output + options.damp * (mixed.previous + shift)
 
         self._source = output.copy()
         self._diagnose(call, loop, present, cycle, log)
         return self.system.native(output - shift), cycle
+
+    def forecast(self, mf: Any, fock: Any, dm: Any, keep_shift: bool) -> Forecast | None:
+        """The model's solution near the loop's newest point, which it has not yet passed to `cycle`."""
+        system, problem = self.system, self.problem
+        if self._source is None or (np.any(problem.level_shift) and (keep_shift or problem.fractional)):
+            return None
+        point = system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
+        point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
+        if problem.fractional:
+            point.residual = system.fock_error(point.effective - self._source)
+        return self.model.forecast(mf, point)
 
     def _present(self, call: Call, loop: Loop, options: Options) -> tuple[Point, np.ndarray | None, Any]:
         """The point that came in, the matrix that gave its density, and the level shift to come."""
@@ -88,7 +98,7 @@ class Run:
             point = replace(point, fock=point.fock + shift, effective=point.effective + shift)
         if source is not None:
             point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(call.mf))
-        point.previous = previous if options.damp else None
+        point.previous = previous if options.damp and not self.iteration.fractional else None
         return point, source, shift
 
     def _check_problem(self, call: Call, loop: Loop, point: Point) -> None:
@@ -123,6 +133,7 @@ class Run:
         first = call.f_prev is None if loop.cycle is None else loop.cycle == 0
         guess = call.mf is not None and first and not as_published
         guess = guess and not self._is_attainable(call.mf, present)
+        guess = guess or (first and loop.announced.cheap_guess)
         guess = guess or (self.iteration.fractional and source is None)
         norms = self.history.subspace.norms
         if norms and (guess or np.linalg.norm(present.residual) > RESUME_JUMP * norms[-1]):

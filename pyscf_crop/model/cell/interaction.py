@@ -113,7 +113,7 @@ class PeriodicInteraction:
 
 
 def _cutoff(box: Any, k: np.ndarray, orbitals: np.ndarray, needed: float, budget: Budget) -> float:
-    """The lowest cutoff that holds the `needed` norm of the `orbitals`, or the highest that fits in memory."""
+    """The lowest cutoff that holds the `needed` norm of the `orbitals`, or the highest in memory."""
     chosen = None
     for cutoff in CUTOFFS:
         mesh = mesh_for(box, cutoff)

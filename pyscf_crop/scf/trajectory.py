@@ -1,0 +1,79 @@
+"""Predicts the density at a new geometry from those at the last few.
+
+The new overlap matrix is fitted as an affine sum of the earlier ones, S = sum_i w_i S_i. The same sum of
+their densities in the Löwdin basis, P_i = S_i^1/2 D_i S_i^1/2, is then given the last one's occupations.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..mixing.system import SAME_STATE, adjoint
+
+DEPTH = 8  # geometries; at 0.5 fs a step, more gain nothing
+LARGE_STEP = 0.3  # change of an overlap element: an atom has moved by about its own size
+LARGEST_WEIGHTS = 100.0  # their sum of magnitudes multiplies the noise of the earlier densities
+RIDGES = (
+    1e-10,
+    1e-7,
+    1e-4,
+    1e-2,
+)  # tried in turn, relative to the squared step, until the weights are that small
+DEPENDENT = 1e-7  # eigenvalue of the overlap below which its inverse root is not to be used
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Converged points, oldest first. It is never changed, so copies of a scanner may share it."""
+
+    label: Any = None
+    overlaps: tuple[np.ndarray, ...] = ()
+    densities: tuple[np.ndarray, ...] = ()
+
+    def extended(self, label: Any, overlap: np.ndarray, dm: np.ndarray) -> "Trajectory":
+        """With this point. The earlier ones go if it is of another molecule or state, or far away."""
+        density = (root := _power(overlap, 0.5)) @ dm @ root
+        kept = 0
+        if self._is_near(label, overlap) and density.shape == self.densities[-1].shape:
+            change = abs(np.linalg.eigvalsh(density - self.densities[-1])).max()
+            kept = (DEPTH - 1) * bool(change < SAME_STATE * abs(np.linalg.eigvalsh(density)).max())
+        start = max(len(self.overlaps) - kept, 0)
+        return Trajectory(label, (*self.overlaps[start:], overlap), (*self.densities[start:], density))
+
+    def predict(self, label: Any, overlap: np.ndarray, fractional: bool) -> np.ndarray | None:
+        """The density for this `overlap`, or None if the earlier points say nothing of it."""
+        if not self._is_near(label, overlap) or np.linalg.eigvalsh(overlap).min() < DEPENDENT:
+            return None
+        last = self.densities[-1]
+        density = last + sum(
+            w * (p - last) for w, p in zip(self._weights(overlap), self.densities, strict=False)
+        )
+        if not fractional:
+            vectors = np.linalg.eigh(density)[1]
+            density = (vectors * np.linalg.eigvalsh(last)[..., None, :]) @ adjoint(vectors)
+        return (root := _power(overlap, -0.5)) @ density @ root
+
+    def _is_near(self, label: Any, overlap: np.ndarray) -> bool:
+        if not self.overlaps or label != self.label or overlap.shape != self.overlaps[-1].shape:
+            return False
+        return bool(abs(overlap - self.overlaps[-1]).max() < LARGE_STEP)
+
+    def _weights(self, overlap: np.ndarray) -> np.ndarray:
+        """For all points but the last; none if they explain too little of an irregular step."""
+        *earlier, last = (np.concatenate([s.real, s.imag], axis=None) for s in self.overlaps)
+        step = np.concatenate([overlap.real, overlap.imag], axis=None) - last
+        if not earlier or not (size := step @ step):
+            return np.zeros(0)
+        changes = np.array(earlier) - last
+        gram, projections = changes @ changes.T, changes @ step
+        for ridge in RIDGES:
+            weights = np.linalg.lstsq(gram + ridge * size * np.eye(len(gram)), projections, rcond=None)[0]
+            if abs(weights).sum() <= LARGEST_WEIGHTS:
+                return weights
+        return np.zeros(0)
+
+
+def _power(overlap: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(overlap)
+    return (vectors * abs(values[..., None, :]) ** exponent) @ adjoint(vectors)
