@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .scf.accelerate import accelerate
     from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
+    from .scf.stability import stability
     from .vector import VectorCROPDIIS
 
 __version__ = "0.1.0"
-__all__ = ["CROPDIIS", "RCROPDIIS", "CROPAndersonDIIS", "VectorCROPDIIS", "accelerate"]
-_MODULES = {"VectorCROPDIIS": ".vector", "accelerate": ".scf.accelerate"}
+__all__ = ["CROPDIIS", "RCROPDIIS", "CROPAndersonDIIS", "VectorCROPDIIS", "accelerate", "stability"]
+_MODULES = {"VectorCROPDIIS": ".vector", "accelerate": ".scf.accelerate", "stability": ".scf.stability"}
 
 
 def __getattr__(name: str) -> Any:

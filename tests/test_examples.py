@@ -26,7 +26,9 @@ def test_example(name, tmp_path):
     assert EXPECTED[name] in done.stdout
 
 
-@pytest.mark.parametrize("module", ["solvers.driver", "solvers.stepper", "scf.mixers", "vector"])
+@pytest.mark.parametrize(
+    "module", ["solvers.driver", "solvers.stepper", "scf.mixers", "scf.accelerate", "scf.stability", "vector"]
+)
 def test_docstring_examples(module):
     outcome = doctest.testmod(import_module(f"pyscf_crop.{module}"))
     assert outcome.attempted and not outcome.failed

@@ -6,9 +6,10 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
 from ..scf.accelerate import accelerate
+from ..scf.downhill import RESTARTS
 from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
 from .cases import InputError
 
@@ -35,6 +36,31 @@ def _accelerated(mf: Any, space: int, timed: Timed, **options: bool) -> Any:
     return accelerate(_ours(CROPDIIS, mf, space, timed), **options)
 
 
+class StabilityLoop:
+    """Mixin: the loop of PySCF's examples, which restarts from the orbitals that ``stability`` returns."""
+
+    def kernel(self: Any) -> float:
+        self.scf()
+        for _ in range(RESTARTS):
+            if not self.converged:
+                break
+            orbitals, stable = pyscf_stability(self)
+            if stable:
+                break
+            self.scf(self.make_rdm1(orbitals, self.mo_occ))
+        return float(self.e_tot)
+
+
+def pyscf_stability(mf: Any, **options: Any) -> tuple[Any, bool]:
+    """The orbitals and verdict of PySCF's internal analysis."""
+    found = mf.stability(return_status=True, **options)
+    return found[0], found[len(found) // 2]
+
+
+def _pyscf_stability_loop(mf: Any, space: int, timed: Timed) -> Any:
+    return lib.set_class(_pyscf(scf.diis.CDIIS, mf, space, timed), (StabilityLoop, type(mf)))
+
+
 def _open_orbital_optimizer(mf: Any, space: int, timed: Timed) -> Any:
     """It tests the commutator alone. PySCF's orbital gradient is that over the root of two."""
     from openorbitaloptimizer.pyscf import open_orbital_optimizer
@@ -56,6 +82,8 @@ CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "accelerate": _accelerated,
     "accelerate-real-start": partial(_accelerated, cheap_start=False),
     "accelerate-pyscf-stop": partial(_accelerated, cheap_start=False, early_stop=False),
+    "stable": partial(_accelerated, stable=True),
+    "cdiis-stability": _pyscf_stability_loop,
     "crop": partial(_ours, CROPDIIS),
     "crop-anderson": partial(_ours, CROPAndersonDIIS),
     "rcrop": partial(_ours, RCROPDIIS),

@@ -56,6 +56,15 @@ class Meter:
                 meter.build_seconds += clock() - start
                 return potential
 
+            def gen_response(self, *args: Any, **kwargs: Any) -> Any:
+                response = super().gen_response(*args, **kwargs)  # type: ignore[misc]
+
+                def product(dm: Any) -> Any:
+                    meter.builds += 1  # a product with the Hessian costs as much
+                    return response(dm)
+
+                return product
+
             def energy_tot(self, *args: Any, **kwargs: Any) -> Any:
                 energy = super().energy_tot(*args, **kwargs)  # type: ignore[misc]
                 if math.isfinite(free := getattr(self, "e_free", None) or energy):

@@ -45,9 +45,14 @@ class Orbitals:
         return blocks.sum(axis=0, keepdims=True) if self._system.open_shell else blocks
 
 
+def unitary(rotation: np.ndarray) -> np.ndarray:
+    """exp(K), in Cayley's form."""
+    one = np.eye(rotation.shape[-1])
+    return np.linalg.solve(one - rotation / 2, one + rotation / 2)
+
+
 def rotated(system: System, dm: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """`dm` after the `rotation`, in Cayley's form of the exponential."""
+    """`dm` after the `rotation`, which may be flat."""
     density = system.orthonormal(dm)
-    half, one = rotation.reshape(-1, *density.shape[1:]) / 2, np.eye(density.shape[-1])
-    unitary = np.linalg.solve(one - half, one + half)
-    return system.x @ (unitary @ density @ adjoint(unitary)) @ adjoint(system.x)
+    u = unitary(rotation.reshape(-1, *density.shape[1:]))
+    return system.x @ (u @ density @ adjoint(u)) @ adjoint(system.x)

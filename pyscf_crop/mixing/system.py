@@ -69,6 +69,7 @@ class System:
         for allowed, block in zip(self._allowed, blocks, strict=True):
             if (irreps := getattr(block, "orbsym", None)) is not None:
                 allowed[: len(irreps), : len(irreps)] = np.equal.outer(irreps, irreps)
+        self.has_symmetry = not self._allowed.all()
         self.k_weights = np.full(len(blocks), 1 / len(blocks)) if k_weights is None else np.asarray(k_weights)
 
     def blocks(self, matrices: Any) -> np.ndarray:

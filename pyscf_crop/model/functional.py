@@ -29,8 +29,11 @@ class Functional:
 
     def set_reference(self, density: np.ndarray) -> None:
         self._density, self._potential = density, None
-        if self._kernel is not None and not self._is_small(density - self._kernel_density):
-            self._kernel = None
+        if self._kernel is not None:
+            earlier = self._kernel_density
+            self._kernel = (
+                self._kernel if earlier.shape == density.shape and self._is_small(density - earlier) else None
+            )
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
         """The change of dE/d(variable), for a `change` from the reference."""

@@ -11,10 +11,12 @@ from pyscf import gto, lib, scf
 
 from ..solvers import checks
 from .cheap_start import cheap_settings
+from .downhill import analysis_of, follow_down, warn_of_saddle
 from .early_stop import EarlyStop
 from .loop import Announced
 from .mixers import CROPDIIS, SCFMixer
 from .recognise import has_built_in_guess, is_smeared
+from .stability import Analysis
 from .trajectory import Trajectory
 
 SCF = TypeVar("SCF")
@@ -31,6 +33,7 @@ class Settings:
     early_stop: bool = True
     cheap_start: bool = True
     extrapolate: bool = True
+    stable: bool = False
 
 
 @dataclass
@@ -42,6 +45,7 @@ class Kernel:
     early_stop: EarlyStop | None
     cheap: dict[str, Any]
     builds: int = 0
+    last: tuple[Any, Any] | None = None  # the loop's final Fock and density matrix
 
 
 class Accelerated(Base):
@@ -55,8 +59,15 @@ class Accelerated(Base):
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         if not isinstance(self.diis, SCFMixer):
             return super().scf(dm0, **kwargs)
-        with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None):
-            return super().scf(dm0, **kwargs)
+        analysis = self._converge(dm0, **kwargs)
+        if self._crop_settings.stable:
+            follow_down(self, analysis, lambda guess: self._converge(guess, **kwargs))
+        return self.e_tot
+
+    def post_kernel(self, envs: dict[str, Any]) -> None:
+        if (kernel := self._crop_kernel) and kernel.owner == id(self):
+            kernel.last = envs["fock"], envs["dm"]
+        super().post_kernel(envs)
 
     def get_veff(self, mol: Any = None, dm: Any = None, *args: Any, **kwargs: Any) -> Any:
         kernel = self._crop_kernel
@@ -86,8 +97,20 @@ class Accelerated(Base):
     def to_gpu(self) -> Any:
         return self.undo_accelerate().to_gpu()
 
+    def _converge(self, dm0: Any, **kwargs: Any) -> Analysis | None:
+        """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
+        with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as kernel:
+            super().scf(dm0, **kwargs)
+            run, stable = self.diis.run_of(self), self._crop_settings.stable
+            analysis = (
+                analysis_of(self, run, kernel.last) if stable or self.verbose >= lib.logger.WARN else None
+            )
+        if analysis and not stable:
+            warn_of_saddle(self, run, analysis)
+        return analysis if stable else None
+
     @contextmanager
-    def _running(self, from_built_in_guess: bool) -> Iterator[None]:
+    def _running(self, from_built_in_guess: bool) -> Iterator[Kernel]:
         mixer, settings, key = self.diis, self._crop_settings, id(self)
         hooks: dict[str, Any] = {}
         if isinstance(inherited := self.check_convergence, EarlyStop):  # a copy, made during another's run
@@ -104,7 +127,7 @@ class Accelerated(Base):
             key, Announced(early_stop=stop is not None), stop, cheap_settings(self) if cheap else {}
         )
         with mixer.running(self, kernel.announced), _attributes(self, _crop_kernel=kernel, **hooks):
-            yield
+            yield kernel
 
     def _finalize(self) -> Any:
         kernel = self._crop_kernel
@@ -152,7 +175,12 @@ class Following(Base):
 
 
 def accelerate(
-    mf: SCF, *, early_stop: bool = True, cheap_start: bool = True, extrapolate: bool = True
+    mf: SCF,
+    *,
+    early_stop: bool = True,
+    cheap_start: bool = True,
+    extrapolate: bool = True,
+    stable: bool = False,
 ) -> SCF:
     """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
@@ -170,6 +198,8 @@ def accelerate(
         Build the Fock matrix of PySCF's initial guess on a coarse grid, and with loose screening.
     extrapolate : bool
         In a scanner, predict each guess from the earlier geometries.
+    stable : bool
+        Go on from a saddle point until the solution is a local minimum, which need not be the lowest.
 
     Examples
     --------
@@ -183,7 +213,12 @@ def accelerate(
             f"accelerate needs a PySCF SCF object, not {type(mf).__name__}. For coupled cluster, "
             "set mycc.diis = pyscf_crop.VectorCROPDIIS()"
         )
-    options = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
+    options = {
+        "early_stop": early_stop,
+        "cheap_start": cheap_start,
+        "extrapolate": extrapolate,
+        "stable": stable,
+    }
     settings = Settings(**{name: checks.flag(name, value) for name, value in options.items()})
     if hasattr(mf, "undo_soscf"):
         warnings.warn(

@@ -34,7 +34,7 @@ Evaluate = Callable[[np.ndarray, float], Point]  # a real Fock build, from a den
 
 @dataclass(frozen=True)
 class Mix:
-    """One cycle's mixing. `trial` is the `present` point, a restored one in its place, or None for a guess."""
+    """One cycle's mixing. `trial` is the `present` point, a restored one, or None for a guess."""
 
     present: Point
     trial: Point | None

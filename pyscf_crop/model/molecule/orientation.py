@@ -13,12 +13,39 @@ from pyscf import gto
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from ...mixing.system import System
+from ...mixing.system import System, adjoint
+from ..spin import PAULI
 
 STRAIGHT = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
 STILL = 1e-2  # a density that changes by less in a turn of one radian has no direction
 SKEW = 3e-2  # norm of the part of a density that lacks the mirror planes, if it is to count as having them
 STARTS = 6  # of that search; it has up to three angles and few local minima
+
+
+def rigid_rotations(mol: Any, system: System, h1e: np.ndarray, collinear: bool = False) -> list[np.ndarray]:
+    """In the orthonormal basis, the generators of the turns in space and spin that leave h1e unchanged.
+
+    A `collinear` functional lets the spin turn about z alone.
+    """
+    x, n = system.x[0], mol.nao
+    if not mol.natm or len(x) not in (n, 2 * n) or np.ndim(h1e) != 2:
+        return []
+    _, extent, axes = np.linalg.svd(mol.atom_coords() - mol.atom_coord(0))
+    turns = np.zeros((0, n, n))
+    axes = np.eye(3) if extent[0] < STRAIGHT else axes[:1]
+    if is_straight := extent[1:].max(initial=0) < STRAIGHT:
+        with mol.with_common_origin(mol.atom_coord(0)):
+            turns = np.tensordot(axes, mol.intor("int1e_cg_irxp"), 1)
+    if len(x) == 2 * n:
+        spins = np.kron(0.5j * PAULI[[2, 3, 1]], system.overlap[0, :n, :n])
+        spins[: 2 * collinear] = 0
+        space = np.kron(np.eye(2), turns)
+        coupled = [space + sign * np.tensordot(axes, spins, 1) for sign in (1, -1) if is_straight]
+        turns = np.concatenate([space, spins, *coupled])
+    if not len(turns):
+        return []
+    core, generators = adjoint(x) @ h1e @ x, adjoint(x) @ turns @ x
+    return [a for a in generators if abs(a @ core - core @ a).max() < STRAIGHT * abs(core).max()]
 
 
 class Orientation:
@@ -31,17 +58,11 @@ class Orientation:
     def of(cls, mol: Any, system: System, h1e: np.ndarray) -> "Orientation | None":
         """None if there is no such rotation, or if the orbitals' symmetry labels already forbid it."""
         x, points = system.x[0], mol.atom_coords() - mol.atom_coord(0)
-        _, extent, axes = np.linalg.svd(points)
-        if mol.symmetry or len(x) != mol.nao or extent[1:].max(initial=0) > STRAIGHT:
+        if mol.symmetry or len(x) != mol.nao or not (turns := rigid_rotations(mol, system, h1e)):
             return None
-        axes = np.eye(3) if extent[0] < STRAIGHT else axes[:1]
-        with mol.with_common_origin(mol.atom_coord(0)):
-            turns = x.T @ np.tensordot(axes, mol.intor("int1e_cg_irxp"), 1) @ x
-        core = x.T @ h1e @ x
-        turns = np.array([a for a in turns if abs(a @ core - core @ a).max() < STRAIGHT * abs(core).max()])
         normals = [i for i in range(3) if abs(points[:, i]).max() < STRAIGHT]
         mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
-        return cls(system, turns, mirrors) if len(turns) else None
+        return cls(system, np.array(turns), mirrors)
 
     def torque(self, residual: np.ndarray, dm: np.ndarray) -> float:
         """The norm of the part of the commutator `residual` that only turns the density `dm`."""

@@ -1,0 +1,106 @@
+"""What `accelerate` does about saddle points: it warns of them, or with ``stable=True`` leaves them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from ..mixing.rotations import Orbitals, rotated
+from ..mixing.system import Point
+from ..model.minimise import minimise
+from ..threads import blas_threads
+from .run import Run
+from .stability import DOUBTFUL, Analysis, Mode, unsupported
+
+RESTARTS = 5  # each lowers the energy; few saddle points need more than two
+SMALL_GAP = 0.1  # Eh; closed shells with a larger HOMO-LUMO gap have not been seen to be saddle points
+ROUTINE = {"", "far", "control residual parted", "polished"}  # what the safeguard does in any run
+LOWER = 1e-7  # Eh; a smaller gain is the same solution
+SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
+RESULT = ("converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ")
+SADDLE = (
+    "This SCF solution is a saddle point (orbital Hessian eigenvalue about %.3f Eh), so a lower one exists. "
+    "accelerate(mf, stable=True) goes on to it."
+)
+GAVE_UP = (
+    "stable=True gave up: the solution is a saddle point (eigenvalue %.4f Eh), but no lower one converged. "
+    "It keeps E = %.12g, %.6f Eh below the first. Try mf.newton() from pyscf_crop.stability(mf).mo_coeff."
+)
+
+
+def analysis_of(mf: Any, run: Run | None, last: tuple[Any, Any] | None) -> Analysis | None:
+    """For the `last` real Fock and density matrix of a converged `run`, unless its state is held."""
+    if run is None or last is None or not mf.converged or not run.problem.objective or unsupported(mf):
+        return None
+    system, (fock, dm), trust = run.system, last, run.model.preconditioner
+    point = system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
+    return Analysis(mf, system, point, True, trust.model if trust else None)
+
+
+def warn_of_saddle(mf: Any, run: Run, analysis: Analysis) -> None:
+    """Look in the model alone, and only after a run that gave cause for doubt."""
+    system, point = analysis.system, analysis.point
+    if analysis.model is None:
+        return
+    acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
+    with suppress(Exception), blas_threads(system.shape[-1]):  # the result stands, whatever the model does
+        if not acted and system.capacity(point.dm) == 2:
+            orbitals = Orbitals(system, point)
+            if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * SMALL_GAP:
+                return
+        if (value := analysis.search(confirm=False).eigenvalue) < -DOUBTFUL:
+            lib.logger.warn(mf, SADDLE, value)
+
+
+def follow_down(
+    mf: Any, analysis: Analysis | None, converge: Callable[[np.ndarray], Analysis | None]
+) -> None:
+    """Leave `mf` at a stable solution, or at the lowest one found. `converge` runs it from a density."""
+    log = lib.logger.new_logger(mf)
+    if analysis is None:
+        if mf.converged:
+            log.note("stable=True leaves this solution alone: %s", unsupported(mf) or "its state is held")
+        return
+    first, cycles = mf.e_tot, getattr(mf, "cycles", 0)
+    for attempt in range(RESTARTS + 1):
+        mode = analysis.lowest_mode()
+        if not mode.negative:
+            gain = f", {first - mf.e_tot:.6f} Eh below the first" if attempt else ""
+            log.note("The SCF solution is stable (lowest eigenvalue %.4f Eh)%s", mode.eigenvalue, gain)
+            return
+        if attempt == RESTARTS:
+            break
+        saved = {name: getattr(mf, name) for name in RESULT}
+        saved["scf_summary"] = dict(mf.scf_summary)
+        solvent = dict(vars(mf.with_solvent)) if getattr(mf, "with_solvent", None) else {}
+        guess, analysis = _downhill(analysis, mode), None  # frees the model before the next is built
+        analysis = converge(guess)
+        mf.cycles = cycles = cycles + getattr(mf, "cycles", 0)
+        if analysis is None or mf.e_tot > saved["e_tot"] - LOWER:
+            mf.set(**saved)
+            if solvent:
+                vars(mf.with_solvent).update(solvent)
+            if mf.chkfile:
+                mf.dump_chk(saved)
+            break
+    log.warn(GAVE_UP, mode.eigenvalue, mf.e_tot, first - mf.e_tot)
+
+
+def _downhill(analysis: Analysis, mode: Mode) -> np.ndarray:
+    """The lower of the model's minima on the two sides of the saddle; without one, a step along the mode."""
+    system, saddle = analysis.system, analysis.point
+    starts = [rotated(system, saddle.dm, sign * mode.rotation) for sign in (1, -1)]
+    dm = starts[0]
+    if analysis.model is not None:
+        with suppress(Exception), blas_threads(system.shape[-1]):
+            response = analysis.model.about(saddle.dm)
+
+            def evaluate(density: np.ndarray) -> Point:
+                return system.evaluate(saddle.fock + response(density), density)
+
+            minima = [minimise(system, evaluate, evaluate(start), SETTLED)[0] for start in starts]
+            lowest = min(minima, key=lambda point: system.energy_step(saddle, point))
+            dm = lowest.dm if system.energy_step(saddle, lowest) < -LOWER else dm
+    return system.native(dm)
