@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pyscf_crop.solvers import Status, Stepper, fixed_point, root
-from pyscf_crop.solvers.methods import METHODS
+from pyscf_crop.solvers.problem import METHODS
 
 DOTTIE = 0.7390851332151607
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -35,7 +35,7 @@ def test_result_is_true_to_the_function(method):
     assert len(result.residual_norms) == len(result.real_norms) == len(result.weights) + 1 == result.nit + 1
 
 
-@pytest.mark.parametrize("method", ["adaptive", "anderson", "rcrop", "nltgcr", "picard"])
+@pytest.mark.parametrize("method", ["auto", "adaptive", "anderson", "rcrop", "nltgcr", "picard"])
 @pytest.mark.parametrize("x0", [0, 0.5, [0, 1], np.zeros((2, 3), order="F"), np.ones(3, "f4"), 0.5 + 0.1j])
 def test_kinds_of_start(method, x0):
     result = fixed_point(np.cos, x0, method=method)
@@ -174,7 +174,7 @@ def test_a_split_vector_is_solved_unchanged(method):
 
 
 @pytest.mark.parametrize(
-    "method", ["adaptive", "anderson", "crop", "crop-anderson", "rcrop", "rcrop-anderson"]
+    "method", ["auto", "adaptive", "anderson", "crop", "crop-anderson", "rcrop", "rcrop-anderson"]
 )
 def test_memory_is_at_most_2m_plus_6_vectors(method):
     d, x0 = np.linspace(0.01, 3, 400_000), np.zeros(400_000)

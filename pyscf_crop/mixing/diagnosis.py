@@ -33,6 +33,10 @@ UNDONE = (
     "very small, and a smaller conv_tol_grad helps; or a level shift held a state that is not filled by "
     "aufbau, which needs conv_check = False."
 )
+CYLINDRICAL = (
+    " In the groups Dooh and Coov, PySCF makes x and y orbitals alike, so an unevenly filled pi or delta "
+    "shell cannot converge: build the molecule with symmetry='D2h' or 'C2v'."
+)
 WITHOUT_MODEL = " The response model chose this path, and CROPDIIS(precondition=False) takes another."
 
 
@@ -85,7 +89,8 @@ class Diagnosis:
         if last_cycle and len(norms) > WINDOW:
             smallest = min(norms[-WINDOW:])
             if smallest > max(self._problem.tolerance, min(norms[:-WINDOW]) / 2):
-                return STALLED.format(norm=smallest, window=WINDOW) + WITHOUT_MODEL * modelled
+                advice = CYLINDRICAL if self._problem.cylindrical else WITHOUT_MODEL * modelled
+                return STALLED.format(norm=smallest, window=WINDOW) + advice
         return None
 
     def _swapping(self) -> str:

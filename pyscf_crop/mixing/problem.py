@@ -29,6 +29,8 @@ class Problem:
         The Fock matrix depends on the density alone, and is diagonalised as the mixer returns it.
     own_guess : bool
         The run starts from a density of the user's, whose state and orientation are to be kept.
+    cylindrical : bool
+        The loop gives the x and y components of each degenerate level one radial form.
     mu : ndarray or None
         The fixed chemical potential, for both spins or for each.
     level_shift : ndarray
@@ -43,6 +45,7 @@ class Problem:
     fractional: bool = False
     plain_fock: bool = True
     own_guess: bool = True
+    cylindrical: bool = False
     mu: np.ndarray | None = None
     level_shift: np.ndarray | float = 0.0
     tolerance: float = 0.0

@@ -19,6 +19,7 @@ MAX_STEPS = 25  # of mixing; a problem that it suits takes under ten
 REFILLS = 2  # minima to try, in search of one that its own Fock matrix fills
 METAL_DEPTH, METAL_STEPS = 20, 80  # a metal has about one sloshing mode for each layer of atoms
 LOOSEST = 0.03  # a residual that fixes the order of the orbitals, however bad the start
+TIGHTEST = 1e-4  # times the loop's tolerance; a start that is exact by symmetry has only rounding left
 UNCHANGED = 1.1  # within this factor, a residual has no part left that a step amplifies
 RESHUFFLED = 0.7  # an orbital that lost this much of its occupation has changed places with another
 RELAXATION = 0.3  # Eh; relaxing the orbitals cannot win back a dearer swap
@@ -91,7 +92,10 @@ class ModelSCF:
         first = start.dm if idempotent else None
         lowest: Solution | None = None
         point = trial = start
-        target, control = self._gain * float(np.linalg.norm(start.residual)), np.inf
+        target, control = (
+            max(self._gain * float(np.linalg.norm(start.residual)), TIGHTEST * problem.tolerance),
+            np.inf,
+        )
         for _ in range(MAX_STEPS):
             trial = self._evaluate(source := self._shifted(point, trial.dm))
             point, cycle = iteration.step(trial, None)
@@ -136,6 +140,7 @@ class ModelSCF:
                 self._gain * max(size(point.fock - start.fock), has_source * np.linalg.norm(start.residual)),
                 LOOSEST,
             )
+            target = max(target, TIGHTEST * self._problem.tolerance)
             if solved := bool(max(cycle.control_norm, cycle.residual_norm / 3) <= target):
                 break
         experience.length = min(iteration.damping.length, Experience.length)

@@ -12,7 +12,7 @@ from ..mixing.record import Cycle
 from ..mixing.safeguard import NEAR
 from ..mixing.system import SAME_STATE, Point
 from ..model.interface import NotApplicable, OutOfMemory
-from ..model.model_scf import LOOSEST
+from ..model.model_scf import LOOSEST, RESHUFFLED, Solution
 from ..model.molecule.orientation import Orientation
 from ..model.preconditioner import Preconditioner
 from ..model.response import ResponseModel, enough_memory
@@ -132,6 +132,9 @@ class ModelStep:
 
         fill = Occupations(mf, self._system, problem, present.dm)
         solution, steps = self.preconditioner.solve(mixed, fill, not from_guess and cycle.kind != "energy")
+        if not (problem.objective or problem.fractional) and self._leaves_state(solution, present, fill):
+            self.preconditioner.forget_forecast()
+            return None, replace(cycle, model_steps=steps)
         if solution.new_state:
             self._iteration.history.subspace.keep_newest(0)
         self._expected = None if problem.known_occupations else solution.last.dm
@@ -143,6 +146,10 @@ class ModelStep:
         if safeguard and loop.conv_check and not (stops_early or np.any(problem.level_shift)):
             point, cycle = self._polish(point, cycle, fill, evaluate)
         return point.effective, cycle
+
+    def _leaves_state(self, solution: Solution, present: Point, fill: Occupations) -> bool:
+        """With no energy to steer by, a step that fails or goes far may lose the state that is being held."""
+        return not solution.solved or self._system.distance(fill(solution.point)[0], present.dm) > RESHUFFLED
 
     def _can_fill(self, present: Point, cycle: Cycle, from_guess: bool) -> bool:
         """The model keeps the present occupations in place of a user's rule. A guess does not show them,

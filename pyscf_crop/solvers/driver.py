@@ -1,7 +1,6 @@
 """`root` and `fixed_point`: run a method, and judge it by the real residual alone."""
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,28 +8,21 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from . import checks
+from .events import Evaluate, Point, Status, Step
 from .least_squares import EPS
-from .methods import Evaluate, Point, Step
 from .problem import DEFAULT_DEPTH, Options, Problem, is_single
-
-
-class Status(IntEnum):
-    """Why a solver stopped."""
-
-    CONVERGED = 0
-    MAXITER = 1
-    BREAKDOWN = 2
-    DIVERGED = 3
-    NAN = 4
-
 
 MESSAGES = {
     Status.CONVERGED: "The residual is under tol.",
     Status.MAXITER: "The maximum number of steps (maxiter) was reached.",
     Status.BREAKDOWN: "Breakdown: the control residual is under tol but the real residual is not. "
-    "Try method='adaptive' or 'rcrop'.",
+    "Try method='auto' or 'rcrop'.",
     Status.DIVERGED: "The iteration diverged. Try a smaller beta, or its opposite sign.",
     Status.NAN: "The function returned NaN.",
+    Status.MAXFEV: "The maximum number of evaluations (maxfev) was reached.",
+    Status.ROUNDING: "The residual is as small as rounding allows for an x of this size, but not under tol. "
+    "Raise tol, or set rtol.",
+    Status.STALLED: "No method makes progress: x may be a local minimum of the residual. Try another x0.",
 }
 
 
@@ -39,7 +31,7 @@ def root(
     x0: ArrayLike,
     args: Any = (),
     *,
-    method: str = "adaptive",
+    method: str = "auto",
     depth: int | None = DEFAULT_DEPTH,
     beta: float = 1.0,
     tol: float | None = None,
@@ -48,6 +40,10 @@ def root(
     line_search: bool = False,
     precondition: Callable[[Any], Any] | None = None,
     inner: Callable[[Any, Any], complex] | None = None,
+    rtol: float = 0.0,
+    maxfev: int | None = None,
+    bounds: Any = None,
+    objective: Callable[..., float] | None = None,
 ) -> OptimizeResult:
     """Solve ``fun(x, *args) = 0`` by accelerating the trial step ``x + beta * fun(x)``.
 
@@ -60,11 +56,12 @@ def root(
     args : tuple
         Further arguments of `fun`.
     method : str
-        "adaptive", "picard", "anderson", "crop", "crop-anderson", "rcrop", "rcrop-anderson" or "nltgcr".
+        "auto", or one of the published "adaptive", "picard", "anderson", "crop", "crop-anderson", "rcrop",
+        "rcrop-anderson" and "nltgcr".
     depth : int or None
         Earlier points kept, the paper's m. None keeps all.
     beta : float
-        Length of the trial step.
+        Length of the trial step. "auto" rescales it if it is too long.
     tol : float, optional
         Bound on the residual's 2-norm: by default 1e-10, and 1e-5 in single precision.
     maxiter : int
@@ -72,11 +69,20 @@ def root(
     callback : callable, optional
         ``callback(x, f)`` after each step. On CROP steps f is the control residual.
     line_search : bool
-        Li and Fukushima's line search, for "rcrop", "rcrop-anderson" and "adaptive".
+        Li and Fukushima's line search, for "rcrop", "rcrop-anderson" and "adaptive". It turns "auto" into
+        "adaptive".
     precondition : callable, optional
         Makes the trial step ``x + beta * precondition(f)``. `tol` still bounds f.
     inner : callable, optional
         ``inner(a, b)``, conjugate-linear in a, replaces `numpy.vdot` in every product and norm.
+    rtol : float
+        Also stop when the residual's norm is under this share of the first.
+    maxfev : int, optional
+        Most evaluations of `fun`.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        `fun` is evaluated only within these. Each is a number, an array like `x0`, or None.
+    objective : callable, optional
+        ``objective(x, *args)``, which the plain step lowers, as in EM. No step then raises it. For "auto".
 
     Returns
     -------
@@ -96,12 +102,15 @@ def root(
     checks.function("fun", fun, optional=False)
     checks.function("callback", callback)
     checks.integer("maxiter", maxiter, 0)
-    options = Options(method, depth, beta, line_search, precondition, inner)
+    checks.function("objective", objective)
+    args = args if isinstance(args, tuple) else (args,)
+    value = None if objective is None else lambda x: objective(x, *args)
+    options = Options(method, depth, beta, line_search, precondition, inner, bounds, value)
     start = checks.array("x0", x0)
     tol = (1e-5 if is_single(start) else 1e-10) if tol is None else checks.number("tol", tol, 0)
-    args = args if isinstance(args, tuple) else (args,)
-    solve = _Solve(lambda x: fun(x, *args), Problem(start, options, tol), tol, callback)
-    return solve.result(solve.run(start, maxiter))
+    maxfev = None if maxfev is None else checks.integer("maxfev", maxfev, 1)
+    solve = _Solve(lambda x: fun(x, *args), Problem(start, options), tol, maxfev, callback)
+    return solve.result(solve.run(start, checks.number("rtol", rtol, 0), maxiter))
 
 
 def fixed_point(func: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any) -> OptimizeResult:
@@ -125,30 +134,42 @@ class _Solve:
     """One run of `root`: counts the evaluations, and keeps the histories and the best point."""
 
     def __init__(
-        self, fun: Callable[[Any], Any], problem: Problem, tol: float, callback: Callable[..., Any] | None
+        self,
+        fun: Callable[[Any], Any],
+        problem: Problem,
+        tol: float,
+        maxfev: int | None,
+        callback: Callable[..., Any] | None,
     ) -> None:
         self.fun, self.problem, self.tol, self.callback = fun, problem, tol, callback
-        self.nfev = 0
+        self.nfev, self.maxfev = 0, maxfev
         self.best: Point | None = None
         self.norms: list[float] = []
         self.real_norms: list[float] = []
         self.weights: list[np.ndarray] = []
 
-    def run(self, x0: np.ndarray, maxiter: int) -> Status:
+    def run(self, x0: np.ndarray, rtol: float, maxiter: int) -> Status:
         x = self.problem.flat("x0", x0).copy()
         if not np.isfinite(self.problem.history.norm(x)):
             raise ValueError("x0 contains NaN or infinity")
+        if not np.array_equal(self.problem.clip(x), x):
+            raise ValueError("x0 lies outside the bounds")
         point: Any = self.evaluate(x)
+        self.tol = max(self.tol, rtol * point.norm) if np.isfinite(point.norm) else self.tol
         self.norms.append(point.norm)
         self.real_norms.append(point.norm)
         status = self.failure(point.norm)
         if status is None:
             status = self.verdict(point.norm, maxiter)
-        method = self.problem.start(point)
+        method = self.problem.start(point, self.tol)
         x = point = None  # type: ignore[assignment]
         while status is None:
             event, point = method.send(point), None
-            if isinstance(event, Evaluate):
+            if isinstance(event, Status):
+                status = event
+            elif isinstance(event, Evaluate) and self.nfev == self.maxfev:
+                status = Status.MAXFEV
+            elif isinstance(event, Evaluate):
                 point = self.evaluate(event.x)
                 status = None if event.tentative else self.failure(point.norm)
             else:
@@ -158,6 +179,7 @@ class _Solve:
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.nfev += 1
+        x = self.problem.clip(x)
         f = self.problem.flat("the result of fun", self.fun(self.problem.shaped(x)))
         with np.errstate(over="ignore", invalid="ignore"):
             point = Point(x, f, self.problem.history.norm(f))
@@ -168,7 +190,8 @@ class _Solve:
     def remember(self, point: Point) -> None:
         """Keep the best point without copying it: methods leave a read-only x alone."""
         point.x.flags.writeable = False
-        self.best = point
+        # With a budget there may be no evaluation left to replace an f that fun has since overwritten.
+        self.best = point if self.maxfev is None else point._replace(f=point.f.copy())
 
     def failure(self, norm: float) -> Status | None:
         if np.isnan(norm):
@@ -190,6 +213,8 @@ class _Solve:
             self.callback(self.problem.shaped(point.x), self.problem.shaped(point.f))
         status = self.verdict(point.norm, maxiter)
         if status is not None and not step.real:
+            if self.nfev == self.maxfev:
+                return Status.MAXFEV
             point = self.evaluate(point.x)
             self.real_norms[-1] = point.norm
         if status is not Status.CONVERGED:

@@ -1,19 +1,14 @@
-"""The iterations, each a generator that asks for residuals and reports its steps.
+"""The published iterations. `events` says how they run."""
 
-A method yields `Evaluate` and is sent the `Point` found there, or yields `Step` when it has finished
-one. It may overwrite the x of a point unless that is read-only; f it only reads. Methods drop their
-vectors early (``del``), which is what holds memory to 2m + 6 vectors.
-"""
-
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .subspace import Subspace, output, parts
+from .events import Evaluate, Method, Point, Search, Setting, Step
+from .subspace import Subspace
 
 MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
 CHECK_EVERY = 10  # most steps from check to check; checking then adds a tenth to the evaluations
@@ -21,47 +16,6 @@ OVERSHOOT = 10  # a mixed point this many times worse than its sources is outsid
 STALL = 1e-4  # a residual that changes by this share falls by its square, near the rounding of a norm
 MAX_HALVINGS = 20  # a line search gives up at a millionth of the step
 SUFFICIENT = 1e-4  # the customary sufficient-decrease constant of line searches
-
-
-class Point(NamedTuple):
-    x: np.ndarray
-    f: np.ndarray
-    norm: float
-
-
-class Evaluate(NamedTuple):
-    x: np.ndarray
-    tentative: bool = False  # a line search can back away from NaN or overflow here
-
-
-class Step(NamedTuple):
-    point: Point
-    weights: np.ndarray
-    real: bool = True  # False: point.f is a control residual
-
-
-Method = Generator[Evaluate | Step, Any, None]
-Search = Generator[Evaluate, Point, Point]
-
-
-@dataclass
-class Setting:
-    """What a method works with."""
-
-    history: Subspace
-    beta: float
-    tol: float
-    line_search: bool
-    precondition: Callable[[np.ndarray], np.ndarray]
-    eps: float  # precision in which the function is evaluated
-
-    def trial(self, x: np.ndarray, f: np.ndarray) -> Evaluate:
-        """The trial point x + beta P f, written over x if it can be."""
-        step = self.precondition(f)
-        out = output(x, x.size, np.result_type(x, step))
-        for part in parts(x.size):
-            np.add(x[part], step[part] if self.beta == 1 else self.beta * step[part], out=out[part])
-        return Evaluate(out)
 
 
 def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], complex] = np.vdot) -> bool:

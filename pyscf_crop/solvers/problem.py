@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .methods import METHODS, WITH_LINE_SEARCH, Method, Point, Setting
+from .auto import auto
+from .events import Method, Point, Setting
+from .methods import METHODS as PUBLISHED
+from .methods import WITH_LINE_SEARCH
+from .monotone import monotone
 from .subspace import Subspace
 
+METHODS = {"auto": auto, **PUBLISHED}
 DEFAULT_DEPTH = 5  # the top of the range that the paper finds useful
 
 
@@ -23,6 +28,8 @@ class Options:
     line_search: bool
     precondition: Callable[[Any], Any] | None
     inner: Callable[[Any, Any], complex] | None
+    bounds: Any = None
+    objective: Callable[[Any], float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method.lower() not in METHODS:
@@ -33,7 +40,13 @@ class Options:
         self.beta = checks.number("beta", self.beta)
         if self.beta == 0:
             raise ValueError("beta must not be zero")
-        if checks.flag("line_search", self.line_search) and self.method not in WITH_LINE_SEARCH:
+        if checks.flag("line_search", self.line_search) and self.method == "auto":
+            self.method = "adaptive"
+        if self.objective and self.method != "auto":
+            raise ValueError(
+                f"objective works with method 'auto' and no line_search, not with {self.method!r}"
+            )
+        if self.line_search and self.method not in WITH_LINE_SEARCH:
             raise ValueError(
                 f"line_search works on the real residual of the mixed point, which {self.method!r} does "
                 f"not evaluate: use {', '.join(WITH_LINE_SEARCH)}"
@@ -45,16 +58,35 @@ class Options:
 class Problem:
     """The shape and precision of the unknown, as `x0` gives them."""
 
-    def __init__(self, x0: np.ndarray, options: Options, tol: float) -> None:
+    def __init__(self, x0: np.ndarray, options: Options) -> None:
         self.shape = x0.shape
         self.single = is_single(x0)
         self._options = options
         self.history = Subspace(options.depth, inner=self._inner if options.inner else None)
-        eps = float(np.finfo(np.float32 if self.single else float).eps)
-        self._setting = Setting(self.history, options.beta, tol, options.line_search, self._precondition, eps)
+        self._bounds = None if options.bounds is None else _limits(options.bounds, x0)
 
-    def start(self, point: Point) -> Method:
-        return METHODS[self._options.method](self._setting, point)
+    def start(self, point: Point, tol: float) -> Method:
+        options, eps = self._options, float(np.finfo(np.float32 if self.single else float).eps)
+        objective = self._objective if options.objective else None
+        setting = Setting(
+            self.history,
+            options.beta,
+            tol,
+            options.line_search,
+            self._precondition,
+            eps,
+            self.clip,
+            objective,
+        )
+        return (monotone if objective else METHODS[options.method])(setting, point)
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return x if self._bounds is None else np.clip(x, *self._bounds)
+
+    def _objective(self, x: np.ndarray) -> float:
+        assert self._options.objective is not None
+        with np.errstate(all="ignore"):  # a mixed point may lie outside its domain
+            return float(checks.array("the result of objective", self._options.objective(self.shaped(x)), ()))
 
     def flat(self, name: str, value: Any) -> np.ndarray:
         """The caller's `value` as a flat vector, which may share its memory."""
@@ -76,6 +108,24 @@ class Problem:
         if self._options.precondition is None:
             return f
         return self.flat("the result of precondition", self._options.precondition(self.shaped(f)))
+
+
+def _limits(bounds: Any, x0: np.ndarray) -> list[np.ndarray]:
+    """The lower and upper bound of each element, flat."""
+    try:
+        lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+        pairs = (lower, -np.inf), (upper, np.inf)
+        limits = [
+            np.broadcast_to(np.asarray(none if b is None else b, float), x0.shape).ravel()
+            for b, none in pairs
+        ]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be (lower, upper), each a number, None or of shape {x0.shape}"
+        ) from None
+    if x0.dtype.kind == "c" or not (limits[0] <= limits[1]).all():
+        raise ValueError("bounds need a real x0, and lower <= upper")
+    return limits
 
 
 def is_single(x: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .methods import Method, Point, Step
+from .events import Evaluate, Method, Point, Step
 from .problem import DEFAULT_DEPTH, Options, Problem
 
 
@@ -35,15 +35,18 @@ class Stepper:
 
     def __init__(
         self,
-        method: str = "adaptive",
+        method: str = "auto",
         *,
         depth: int | None = DEFAULT_DEPTH,
         beta: float = 1.0,
         line_search: bool = False,
         precondition: Callable[[Any], Any] | None = None,
         inner: Callable[[Any, Any], complex] | None = None,
+        bounds: Any = None,
+        objective: Callable[[Any], float] | None = None,
     ) -> None:
-        self._options = Options(method, depth, beta, line_search, precondition, inner)
+        checks.function("objective", objective)
+        self._options = Options(method, depth, beta, line_search, precondition, inner, bounds, objective)
         self.reset()
 
     def reset(self) -> None:
@@ -56,9 +59,9 @@ class Stepper:
     def step(self, x: ArrayLike, f: ArrayLike) -> np.ndarray:
         """The next point to evaluate, given the residual `f` at `x`.
 
-        NaN or infinity raises ValueError and changes nothing, unless a line search asked for the point.
+        NaN or infinity raises ValueError and changes nothing, unless the method can draw back from it.
         """
-        problem = self._running[0] if self._running else Problem(checks.array("x", x), self._options, 0.0)
+        problem = self._running[0] if self._running else Problem(checks.array("x", x), self._options)
         flat_x, flat_f = problem.flat("x", x).copy(), problem.flat("f", f).copy()
         point = Point(flat_x, flat_f, problem.history.norm(flat_f))
         if not np.isfinite(problem.history.norm(flat_x)):
@@ -68,11 +71,12 @@ class Stepper:
 
         # An exception in the caller's own callables ends the generator: the next call then starts afresh.
         running, self._running = self._running, None
-        method = running[1] if running else problem.start(point)
+        method = running[1] if running else problem.start(point, 0.0)
         event = method.send(point if running else None)
-        while isinstance(event, Step):
-            self.nit += 1
-            self.weights = event.weights
+        while not isinstance(event, Evaluate):  # advice to stop is passed over: that is up to the caller
+            if isinstance(event, Step):
+                self.nit += 1
+                self.weights = event.weights
             event = next(method)
         self._running, self._tentative = (problem, method), event.tentative
-        return problem.shaped(event.x)
+        return problem.shaped(problem.clip(event.x))

@@ -68,6 +68,11 @@ class Subspace:
         stores = (self._x, self._f) if self._written else ()
         return sum(self._written * store.shape[1] * store.dtype.itemsize for store in stores)
 
+    @property
+    def has_own_inner(self) -> bool:
+        """If so, the vectors may be one rank's share of longer ones."""
+        return self._inner is not None
+
     def x(self, index: int, part: slice = slice(None)) -> np.ndarray:
         """A stored payload. It may be a view, valid until the history changes."""
         return self._x[self._rows[index], part]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..driver import Status
+from ..events import Status
 from . import problems
 from .problems import Example
 

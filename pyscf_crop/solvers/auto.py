@@ -1,0 +1,144 @@
+"""The default method: one evaluation a step, and recoveries for when mixing fails.
+
+While the residual falls fast, the history keeps the evaluated points, as Anderson's method does. While it
+falls slowly, the history keeps the mixed points, as CROP does, and so remembers more than its depth. Each
+new residual shows for free whether the mixed one that it came from was true.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from .events import Evaluate, Method, Point, Setting, Status, Step
+from .recovery import newton_like
+
+SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
+DRIFT = 2.0  # a trial residual this many times its usual multiple of the control one shows that to be false
+STUCK = 0.9999  # a control residual that falls by less will be returned again and again
+GROWTH = 100.0  # a residual this many times the best is outside the range where mixing means anything
+OVERSHOOT = 10.0  # a plain step that multiplies the residual by more is too long
+PATIENCE = 15  # steps without progress, three default histories' worth
+DRIFTS = 3  # nor may more control residuals than this prove false meanwhile
+PROGRESS = 0.9  # share of the smallest residual so far that counts as progress
+RETREATS = 30  # of a first step, each to a tenth
+ROUNDS = 6  # of all recoveries in a row without progress, before giving up
+BLUR = 4  # times epsilon: a relative change of x that is only rounding
+
+Stage = Generator[Evaluate | Step, Any, Point]
+
+
+def auto(setting: Setting, point: Point) -> Method:
+    natural, lowest, failures = setting.beta, point.norm, 0
+    while True:
+        before, stage = point.norm, _mix(setting, point)
+        del point
+        point = yield from stage
+        if point.norm <= before / 2:
+            continue
+        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        if (yield from _is_rounding(setting, point)):
+            yield Status.ROUNDING
+        setting.beta = natural
+        point = yield from newton_like(setting, point)
+        failures = 0 if point.norm < PROGRESS * lowest else failures + 1
+        lowest = min(lowest, point.norm)
+        if failures >= ROUNDS:
+            yield Status.STALLED
+        if failures:  # a local minimum of the residual: plain steps may climb out of it
+            point = yield from _wander(setting, point, PATIENCE * 2 ** min(failures, ROUNDS))
+            setting.beta = natural
+
+
+def _mix(setting: Setting, point: Point) -> Stage:
+    """Mix from `point` until that stops working, and return the best point."""
+    history = setting.history
+    history.keep_newest(0)
+    history.push(point.x, point.f)
+    best, smallest = _kept(point.x), point.norm
+    control = mark = point.norm
+    stage = _first_step(setting, point)
+    del point
+    point = yield from stage
+    weights = np.ones(1)
+    slow, compressed, usual, idle, drifts = False, 0, 1.0, 0, 0
+    while True:
+        yield Step(point, weights)
+        if point.norm < smallest:
+            best, smallest = _kept(point.x), point.norm
+        if compressed and point.norm > DRIFT * usual * control:
+            history.keep_newest(0)
+            slow, compressed, usual, drifts = False, 0, 1.0, drifts + 1
+        elif compressed < 3 and point.norm < OVERSHOOT * control:  # before the control residual can drift
+            usual = max(usual, point.norm / control)
+
+        weights = history.weights(point.f, point.norm, precise=not compressed)
+        if slow and history:
+            x, f = history.compress(weights, point.x, point.f, out=point.x), history.f(-1)
+            norm, compressed = history.norms[-1], compressed + 1
+        else:
+            x, f = history.mix(weights, point.x, point.f, keep_trial=True, out=point.x)
+            norm = history.norm(f)
+        slow, stuck, control = len(weights) > 1 and norm > SLOW * control, norm > STUCK * control, norm
+        # A true control residual falls at every step, so it is a measure of progress too.
+        idle = 0 if compressed > 3 and not stuck else idle + 1
+        if smallest < PROGRESS * mark:
+            mark, idle, drifts = smallest, 0, 0
+        request = x if compressed and control <= setting.tol else setting.trial(x, f).x
+        del point, x, f
+        point = yield Evaluate(request, tentative=True)
+        del request
+        if idle > PATIENCE or drifts > DRIFTS or not point.norm <= GROWTH * smallest:
+            return point if point.norm < smallest else (yield from _again(best))
+        if stuck and compressed:
+            control = 0.0  # which the next step takes for drift
+
+
+def _first_step(setting: Setting, point: Point) -> Stage:
+    """The plain step, shortened until the residual stays in bounds. If it was too long, beta is rescaled
+    to the secant's -<dx, df> / <df, df>, which may change its sign."""
+    dot, x, norm = setting.history.dot, point.x, point.norm
+    old = setting.history.f(-1) if setting.history else point.f.copy()
+    for retreat in range(RETREATS + 1):
+        del point
+        point = yield setting.trial(x, old)._replace(tentative=retreat < RETREATS)
+        if point.norm <= OVERSHOOT * norm:
+            break
+        setting.beta /= 10
+    if retreat or point.norm > 2 * norm:
+        change = setting.precondition(point.f - old)
+        slope, size, longest = -dot(point.x - x, change).real, abs(dot(change, change)), abs(setting.beta)
+        setting.beta = float(np.copysign(np.clip(abs(slope) / (size or 1), longest / 10, longest), slope))
+    return point
+
+
+def _is_rounding(setting: Setting, point: Point) -> Generator[Evaluate, Point, bool]:
+    """Whether changing the last bits of x changes the residual by as much as is left of it."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], point.x.size)
+    probe = yield Evaluate(point.x * (1 + BLUR * setting.eps * signs), tentative=True)
+    return setting.history.norm(probe.f - point.f) >= point.norm
+
+
+def _again(x: np.ndarray) -> Stage:
+    """The residual at `x` is evaluated again, which spares holding it at every step."""
+    point = yield Evaluate(x)
+    yield Step(point, np.ones(1))
+    return point
+
+
+def _wander(setting: Setting, point: Point, steps: int) -> Stage:
+    bound = GROWTH**2 * point.norm
+    for _ in range(steps):
+        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        trial = yield Evaluate(setting.trial(point.x, point.f).x, tentative=True)
+        if trial.norm <= bound:
+            point = trial
+        else:
+            setting.beta /= 4
+        yield Step(point, np.ones(1))
+    return point
+
+
+def _kept(x: np.ndarray) -> np.ndarray:
+    x.flags.writeable = False
+    return x
