@@ -1,7 +1,10 @@
 """CCSD cycles with VectorCROPDIIS beside PySCF's DIIS, at PySCF's default tolerances."""
 
+import sys
+from functools import partial
 from statistics import geometric_mean
 
+import numpy as np
 from pyscf import cc, gto, scf
 
 from pyscf_crop import VectorCROPDIIS
@@ -52,31 +55,61 @@ STRONGLY_CORRELATED = {
 }
 
 
-def solve(mf: scf.hf.SCF, mixer: object, **tolerances: float) -> tuple[bool, int, float]:
+# name: (atoms at a bond length, unpaired electrons, lengths)
+CURVES = {
+    "N2": (partial(pair, "N", "N"), 0, (1.1, 1.4, 1.7, 2.0, 2.2)),
+    "H2O": (water, 0, (1.0, 1.5, 2.0, 2.5, 3.0)),
+    "HF": (partial(pair, "H", "F"), 0, (0.9, 1.4, 2.0, 2.6, 3.2)),
+    "F2": (partial(pair, "F", "F"), 0, (1.4, 1.8, 2.2, 2.8)),
+    "CO": (partial(pair, "C", "O"), 0, (1.1, 1.4, 1.7, 2.0)),
+    "C2": (partial(pair, "C", "C"), 0, (1.25, 1.5, 1.8)),
+    "LiH": (partial(pair, "Li", "H"), 0, (1.6, 2.5, 3.5, 5.0)),
+    "OH": (partial(pair, "O", "H"), 1, (1.0, 1.4, 1.8, 2.4)),
+    "H4": (lambda r: "; ".join(f"H 0 0 {i * r}" for i in range(4)), 0, (1.0, 1.8, 2.6)),
+}
+ON_CURVES = {
+    f"{name} {r}": (atoms(r), spin) for name, (atoms, spin, lengths) in CURVES.items() for r in lengths
+}
+SETS = {
+    "ordinary": ("cc-pvdz", False, ORDINARY),
+    "correlated": ("6-31g", False, STRONGLY_CORRELATED),
+    "curves-minimal": ("sto-3g", True, ON_CURVES),
+    "curves": ("6-31g", False, ON_CURVES),
+}
+SAME_ROOT = 1e-4  # Eh; at the default tolerances a slowly converging run is up to a tenth of this off
+
+
+def solve(mf: scf.hf.SCF, mixer: object) -> tuple[bool, int, float]:
     cycles: list[None] = []
-    mycc = cc.CCSD(mf).run(diis=mixer, max_cycle=200, callback=lambda _: cycles.append(None), **tolerances)
+    try:
+        mycc = cc.CCSD(mf).run(diis=mixer, max_cycle=100, callback=lambda _: cycles.append(None))
+    except (ValueError, np.linalg.LinAlgError):  # the amplitudes have overflowed
+        return False, len(cycles), np.nan
     return mycc.converged, len(cycles), mycc.e_corr
 
 
-def main() -> None:
-    for basis, molecules in (("cc-pvdz", ORDINARY), ("6-31g", STRONGLY_CORRELATED)):
-        print(f"\n{basis}: molecule, cycles of DIIS and CROP, energy difference; the same converged tightly")
-        ratios: tuple[list[float], list[float]] = [], []
+def main(names: list[str]) -> None:
+    for basis, symmetry, molecules in map(SETS.get, names):
+        print(f"\n{basis}: molecule, cycles of DIIS and CROP, energy difference, vectors held")
+        ratios, lost, narrow = [], [], 0
         for name, (atoms, spin) in molecules.items():
-            mf = scf.HF(gto.M(atom=atoms, spin=spin, basis=basis, verbose=0)).run()
-            cells = []
-            for found, tolerances in zip(
-                ratios, ({}, {"conv_tol": 1e-10, "conv_tol_normt": 1e-8}), strict=True
-            ):
-                theirs, ours = (solve(mf, mixer, **tolerances) for mixer in (True, VectorCROPDIIS()))
-                found.append(ours[1] / theirs[1])
-                cells += [
-                    f"{cycles:>4}{' ' if converged else '!'}" for converged, cycles, _ in (theirs, ours)
-                ]
-                cells.append(f"{ours[2] - theirs[2]:9.1e}")
-            print(f"{name:<9}", *cells, flush=True)
-        print("geometric mean of the cycle ratios:", *(f"{geometric_mean(found):.3f}" for found in ratios))
+            mf = scf.HF(gto.M(atom=atoms, spin=spin, basis=basis, symmetry=symmetry, verbose=0)).run()
+            mixer = VectorCROPDIIS()
+            theirs, ours = solve(mf, True), solve(mf, mixer)
+            vectors = mixer.nbytes // mixer.get_vec(0).nbytes if mixer.get_num_vec() else 0
+            narrow += vectors <= 6
+            if theirs[0] and ours[0] and abs(ours[2] - theirs[2]) < SAME_ROOT:
+                ratios.append(ours[1] / theirs[1])
+            elif theirs[0]:
+                lost.append(name)
+            cells = (f"{cycles:>4}{' ' if converged else '!'}" for converged, cycles, _ in (theirs, ours))
+            print(f"{name:<9}", *cells, f"{ours[2] - theirs[2]:9.1e} {vectors:3}", flush=True)
+        print(
+            f"Cycle ratio {geometric_mean(ratios):.3f} over {len(ratios)}, at most {max(ratios):.2f}.",
+            end=" ",
+        )
+        print(f"{narrow} of {len(molecules)} within 6 vectors. Lost: {lost}")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or list(SETS))

@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+import warnings
 from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any
@@ -17,11 +18,17 @@ from .solvers.subspace import Subspace
 
 JUMP = 10.0  # a converging loop does not raise its residual this many times over in one step
 STALL = 0.9  # a control residual that falls by less is held by an entry that is no longer true
+SLOW = 0.6  # a residual that falls by less shows that the short history does not serve
 # A compressed entry keeps for good an error that goes as the square of the residual it was made at.
 # So entries stay raw until the residual is down to this share of the first.
 NEAR = 0.1
+WIDE = 6  # vectors in the least squares of PySCF's DIIS, which this mixer takes up when in trouble
 AFRESH = 2.0  # a residual this many times the restored one: the loop has begun again from its guess
 DISK_BLOCK = 1 << 20
+NOT_FINITE = (
+    "the coupled-cluster amplitudes contain NaN or infinity, so the result is meaningless. Look for a zero "
+    "HOMO-LUMO gap or a poor reference, or try mycc.level_shift"
+)
 
 
 @dataclass
@@ -31,6 +38,7 @@ class Caller:
     owner: Any = None
     step: int | None = None
     equations: str | None = None
+    change: float = 0.0  # norm of the amplitudes' change in this step
 
     @classmethod
     def find(cls) -> "Caller":
@@ -43,7 +51,12 @@ class Caller:
                 arguments = frame.f_locals
                 loop = frame.f_back.f_globals.get("__name__", "") if frame.f_back else ""
                 equations = "lambda" if "lambda" in loop else "amplitudes"
-                return cls(arguments[frame.f_code.co_varnames[0]], arguments["istep"], equations)
+                return cls(
+                    arguments[frame.f_code.co_varnames[0]],
+                    arguments["istep"],
+                    equations,
+                    arguments.get("normt", 0.0),
+                )
         return cls()
 
     def describe(self, path: str, size: int, given_residuals: bool) -> restart.State:
@@ -71,7 +84,8 @@ class VectorCROPDIIS(Mixer):
     """CROP for amplitudes: ``mycc.diis = VectorCROPDIIS()``.
 
     Each entry is already the best mix of all before it, so a short history does the work of a long
-    one. It holds ``2 * (space - 1)`` vectors, where PySCF's default DIIS holds 13.
+    one. It holds ``2 * (space - 1)`` vectors, where PySCF's default DIIS holds 13. If the residual
+    falls slowly it goes over to Pulay's mixing with PySCF's depth, and holds 12.
 
     Parameters
     ----------
@@ -88,7 +102,7 @@ class VectorCROPDIIS(Mixer):
     damp : float
         Share of the previous result in each entry.
     safeguard : bool
-        Keep entries raw until the residual has fallen tenfold, and start afresh after a breakdown.
+        Keep entries raw until the residual has fallen tenfold, and widen the history when in trouble.
         Without it this is the paper's CROP-Anderson.
 
     Examples
@@ -120,7 +134,13 @@ class VectorCROPDIIS(Mixer):
     def reset(self) -> None:
         super().reset()
         self._signs: tuple[int, int | None, int, bool] | None = None  # owner, step, size, use of xerr
-        self._phase = Phase()
+        self._phase, self._wide = Phase(), False
+
+    def __bool__(self) -> bool:
+        """PySCF tests this at every step, but skips ``update`` in silence once the energy is NaN."""
+        if not np.isfinite(Caller.find().change):
+            warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=2)
+        return True
 
     def update(self, x: Any, xerr: Any = None, *args: Any, **kwargs: Any) -> np.ndarray:
         """The next vector, given the loop's result `x` and its residual `xerr`.
@@ -160,12 +180,21 @@ class VectorCROPDIIS(Mixer):
             self.reset()
             if restored:
                 self._history, self._phase = history, Phase(**restored.details)
+                self._wide = self.safeguard and self._phase.provisional and len(history) >= self.space
             else:
                 incore = getattr(caller.owner, "incore_complete", False)
                 self._history = self._new_history(self.space - 1, 0 if incore else size)
         self._signs = (id(caller.owner), caller.step, size, given)
-        self._fit(self._history)
+        if self._wide:
+            self._history.depth = max(self.space - 1, WIDE)
+        else:
+            self._fit(self._history)
         return restored is not None
+
+    @property
+    def _in_known_loop(self) -> bool:
+        """If not, a jump of the residual is the only sign of a new run."""
+        return self._signs is not None and self._signs[1] is not None
 
     def _step(self, x: np.ndarray, error: np.ndarray | None, resumed: bool) -> tuple[np.ndarray, Cycle]:
         """Algorithm 3 with x + f as payload, so that the newest entry is the vector returned last."""
@@ -186,23 +215,25 @@ class VectorCROPDIIS(Mixer):
             return np.array(history.x(-1)), Cycle("restored", norm, last_control, np.nan, weights)
         if phase.provisional and history:
             history.drop(-1)
-        if self.safeguard and norm > JUMP * phase.last_norm:
+        if self.safeguard and norm > JUMP * phase.last_norm and not self._in_known_loop:
             return self._unmixed(x, error, norm, "residual jumped")
-        if self.safeguard and phase.near and norm > JUMP**2 * last_control:
-            return self._unmixed(x, error, norm, "control residual parted")
         if not history or len(history) + 1 < self.min_space:
             return self._unmixed(x, error, norm)
 
+        guarded = self.safeguard and self.space > 2
+        far = guarded and not phase.near and norm > NEAR * phase.first_norm
+        slow = guarded and norm > SLOW * phase.last_norm
+        if not self._wide and slow:
+            self._wide, history.depth = True, max(self.space - 1, WIDE)
         weights, phase.last_norm = history.weights(error, norm), norm
-        phase.provisional = (
-            self.safeguard and self.space > 2 and not phase.near and norm > NEAR * phase.first_norm
-        )
+        phase.provisional = far or self._wide
         if phase.provisional:
             mixed, control = history.mix(weights, x, error, keep_trial=True)
             history.push(mixed, control)
-            return mixed, Cycle("anderson", norm, history.norms[-1], np.nan, weights, "far")
+            reason = "far" if far else "stagnation" if slow else ""
+            return mixed, Cycle("anderson", norm, history.norms[-1], np.nan, weights, reason)
         mixed = history.compress(weights, x, error)
-        if self.safeguard and phase.near and history.norms[-1] > STALL * last_control:
+        if self.safeguard and not guarded and phase.near and history.norms[-1] > STALL * last_control:
             return self._unmixed(x, error, norm, "stagnation")
         phase.near = True
         return mixed, Cycle("crop", norm, history.norms[-1], np.nan, weights)
@@ -215,6 +246,7 @@ class VectorCROPDIIS(Mixer):
             self._history.keep_newest(0)
         cycle = Cycle.plain(norm, len(self._history) + 1, reason)
         self._history.push(x, error)
+        self._wide = self._wide and not reason
         self._phase = Phase(first_norm=norm, last_norm=norm)
         return x.copy(), cycle
 

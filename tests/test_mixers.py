@@ -188,9 +188,10 @@ def test_the_wrong_mixer_names_the_right_one():
     with pytest.raises(TypeError, match=r"pyscf_crop\.CROPDIIS"):
         solve(scf.RHF(molecule()), VectorCROPDIIS())
     mycc = cc.CCSD(solve(scf.RHF(molecule(basis="sto-3g"))))
-    for attempt in (lambda: solve(mycc, CROPDIIS()), lambda: accelerate(mycc)):
-        with pytest.raises(TypeError, match="VectorCROPDIIS"):
-            attempt()
+    with pytest.raises(TypeError, match="VectorCROPDIIS"):
+        solve(mycc, CROPDIIS())
+    with pytest.raises(TypeError, match="SCF or coupled-cluster"):
+        accelerate(mycc.mol)
 
 
 def test_accelerate_keeps_the_users_choices():

@@ -4,8 +4,11 @@ import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import fixed_points
 import numpy as np
 import pytest
+import roots
+import scipy.optimize
 
 from pyscf_crop.solvers import Status, Stepper, fixed_point, root
 from pyscf_crop.solvers.problem import METHODS
@@ -183,3 +186,78 @@ def test_memory_is_at_most_2m_plus_6_vectors(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 12 * x0.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", roots.PROBLEMS)
+def test_default_solves_the_root_problems(name):
+    result = root(*roots.PROBLEMS[name])
+    assert result.success or (name == "Freudenstein-Roth" and result.status is Status.STALLED)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_default_beats_anderson_on_fixed_points_at_one_evaluation_a_step():
+    ratios = []
+    for make in fixed_points.PROBLEMS.values():
+        ours, theirs = (fixed_point(*make(), method=method, maxiter=1000) for method in ("auto", "anderson"))
+        assert ours.success and ours.nfev <= 1.1 * ours.nit + 5
+        ratios += [ours.nfev / theirs.nfev] * theirs.success
+    assert np.exp(np.log(ratios).mean()) < 0.95
+
+
+def test_rounding_and_rtol():
+    problem = fixed_points.value_iteration(0.99, reward=1e6)
+    result = fixed_point(*problem)
+    assert result.status is Status.ROUNDING and result.nfev < 500 and "rounding" in result.message
+    assert np.linalg.norm(result.fun) < 1e-14 * np.linalg.norm(result.x)
+    result = fixed_point(*problem, rtol=1e-8)
+    assert result.success and 1e-10 < np.linalg.norm(result.fun) <= 1e-8 * result.residual_norms[0]
+
+
+def test_no_root_is_not_blamed_on_rounding():
+    result = root(lambda x: x**2 + 1, 3.0)
+    assert result.status is Status.STALLED and result.x == pytest.approx(0, abs=1e-3)
+
+
+@every_method
+@pytest.mark.parametrize("maxfev", [1, 2, 7])
+def test_maxfev_is_never_exceeded(method, maxfev):
+    buffer = np.empty(30)
+    result = root(lambda x: np.add(mild(x), 0, out=buffer), np.zeros(30), method=method, maxfev=maxfev)
+    assert (result.status, result.nfev) == (Status.MAXFEV, maxfev) and np.array_equal(
+        result.fun, mild(result.x)
+    )
+
+
+@pytest.mark.parametrize("bounds", [(0.1, None), ([0.1], 9), scipy.optimize.Bounds(0.1, 9)])
+def test_fun_is_evaluated_within_the_bounds(bounds):
+    points = []
+    result = root(lambda x: points.append(x[0]) or np.log(x) - 1, [0.5], bounds=bounds)
+    assert result.success and result.x == pytest.approx(np.e) and min(points) == 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": (1, 2)},
+        {"bounds": (1, -1)},
+        {"bounds": 3},
+        {"rtol": -1},
+        {"maxfev": 0},
+        {"objective": 3},
+        {"objective": np.sum, "method": "crop"},
+    ],
+)
+def test_bad_limits_are_named(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        root(mild, np.zeros(30), **options)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_em_reaches_the_maximum_likelihood_without_a_step_back(seed):
+    values, objective = [], fixed_points.poisson_objective
+    em, start = fixed_points.poisson_mixture(seed)
+    result = fixed_point(em, start, objective=objective, callback=lambda x, _: values.append(objective(x)))
+    assert (
+        result.success and values[-1] == pytest.approx(1989.9459, abs=1e-3) and np.diff(values).max() < 1e-10
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from pyscf import gto, lib, scf
 
 from ..solvers import checks
+from ..vector import VectorCROPDIIS
 from .cheap_start import cheap_settings
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .early_stop import EarlyStop
@@ -189,8 +190,8 @@ def accelerate(
 
     Parameters
     ----------
-    mf : SCF object
-        Molecular or periodic. It is changed in place.
+    mf : SCF or coupled-cluster object
+        Molecular or periodic. It is changed in place. Coupled cluster gets a `VectorCROPDIIS`.
     early_stop : bool
         End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
         ``conv_tol``, and leave out the extra cycle. Your own ``check_convergence`` takes precedence.
@@ -208,11 +209,17 @@ def accelerate(
     >>> round(float(mf.kernel()), 6)
     -7.861865
     """
+    if hasattr(mf, "run_diis") and hasattr(mf, "amplitudes_to_vector"):
+        cluster: Any = mf
+        if stable:
+            raise TypeError(
+                "stable=True is for an SCF object: give it to accelerate(mf), before coupled cluster"
+            )
+        if not isinstance(cluster.diis, VectorCROPDIIS):
+            cluster.diis = VectorCROPDIIS()
+        return mf
     if not isinstance(mf, scf.hf.SCF):
-        raise TypeError(
-            f"accelerate needs a PySCF SCF object, not {type(mf).__name__}. For coupled cluster, "
-            "set mycc.diis = pyscf_crop.VectorCROPDIIS()"
-        )
+        raise TypeError(f"accelerate needs a PySCF SCF or coupled-cluster object, not {type(mf).__name__}")
     options = {
         "early_stop": early_stop,
         "cheap_start": cheap_start,
