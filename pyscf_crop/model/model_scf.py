@@ -91,13 +91,13 @@ class ModelSCF:
 
         first = start.dm if idempotent else None
         lowest: Solution | None = None
-        point = trial = start
+        point = start
         target, control = (
             max(self._gain * float(np.linalg.norm(start.residual)), TIGHTEST * problem.tolerance),
             np.inf,
         )
         for _ in range(MAX_STEPS):
-            trial = self._evaluate(source := self._shifted(point, trial.dm))
+            trial = self._evaluate(source := self._shifted(point))
             point, cycle = iteration.step(trial, None)
             if problem.objective and (lowest is None or system.energy_step(lowest.last, trial) < 0):
                 lowest = Solution(source, trial, False, True)
@@ -116,7 +116,7 @@ class ModelSCF:
         if not solved and lowest:
             return self._by_minimising(lowest.last, min(target, LOOSEST)) or lowest
         reshuffled = problem.aufbau and system.distance(trial.dm, first) > RESHUFFLED
-        return Solution(self._shifted(point, trial.dm), trial, solved, reshuffled)
+        return Solution(self._shifted(point), trial, solved, reshuffled)
 
     def _solve_fractional(self, start: Point, has_source: bool) -> Solution:
         """The level shift is a part of the Fock matrix here."""
@@ -173,7 +173,7 @@ class ModelSCF:
         system, point = self._system, start
         for attempt in range(min(REFILLS, self._experience.minimisations)):
             point, solved = minimise(system, self._point, point, target)
-            output = self._shifted(point, point.dm)
+            output = self._shifted(point)
             refilled = self._evaluate(output)
             if system.distance(refilled.dm, point.dm) < SAME_STATE:
                 return Solution(output, point, solved, True, new_state=attempt > 0)
@@ -181,8 +181,8 @@ class ModelSCF:
             self._experience.minimisations -= 1
         return None
 
-    def _shifted(self, point: Point, dm: np.ndarray) -> Point:
-        return point.shifted(self._problem.shift(self._system, dm))
+    def _shifted(self, point: Point) -> Point:
+        return point.shifted(self._problem.shift(self._system, point.dm))
 
     def _evaluate(self, point: Point, swap: int | None = None) -> Point:
         return self._point(*self._fill(point, swap))

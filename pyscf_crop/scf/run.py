@@ -67,7 +67,10 @@ class Run:
             output = mixed.effective  # damping only slows a model's solution, so it applies here alone
             if options.damp and mixed.previous is not None:
                 output = (1 - options.damp) * output + options.damp * mixed.previous
-            output = output + (0 if self.iteration.fractional else shift)
+            if self.iteration.safeguard is None:
+                output = output + shift
+            elif not self.iteration.fractional:  # about the present density, it would undo the mixing
+                output = output + self.problem.shift(self.system, mixed.dm)
         if self.iteration.fractional and source is not None:
             output = self.iteration.damping.unless_stalled(output, present, source)
 
