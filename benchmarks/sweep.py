@@ -41,6 +41,7 @@ FUNCTIONALS = (*[None] * 8, "lda,vwn", "lda,vwn", "pbe", "pbe", "b3lyp", "pbe0",
 ADD_ONS = ("frac_occ", "mom", "held", "irrep_nelec", "x2c", "pcm", "density_fit", "dynamic_shift", "field")
 HOLD_A_STATE = ("mom", "held", "irrep_nelec")
 SAME_ENERGY = 1e-5  # Eh; the orientation of an open shell on the grid is worth about this much
+EQUIVALENT = 1e-4  # Eh; the most that turning an open shell on this coarse grid is worth
 SELF_CONSISTENT = 0.01  # largest change of an element of the density, in the Löwdin basis
 
 
@@ -156,6 +157,7 @@ class Outcome:
     energy: float = np.nan
     builds: int = 0
     inconsistency: float = 0.0  # how far the density moves when its own Fock matrix is filled
+    refill_energy: float = 0.0  # and, if it moves, how much the energy does
     drift: float = (
         0.0  # from the state asked for: electrons out of place, or the squared change of the density
     )
@@ -191,6 +193,8 @@ def _inspect(job: Job, mf: Any, outcome: Outcome) -> None:
     values, vectors = np.linalg.eigh(s)
     root = vectors * np.sqrt(values) @ vectors.T
     outcome.inconsistency = float(abs(root @ (refilled - dm) @ root).max())
+    if outcome.inconsistency > SELF_CONSISTENT:
+        outcome.refill_energy = float(abs(mf.energy_tot(refilled) - mf.e_tot))
     if job.add_on == "irrep_nelec":
         outcome.drift = float(
             abs(np.subtract(*(list(n.values()) for n in (mf.get_irrep_nelec(), mf.irrep_nelec)))).sum()
@@ -203,7 +207,10 @@ def findings(ours: Outcome, diis: Outcome) -> list[str]:
     """What is worse about `ours` than about PySCF's DIIS on the same job."""
     if ours.error or diis.error:
         return [] if diis.error else ["exception"]
-    found = ["false convergence"] if ours.inconsistency > SELF_CONSISTENT else []
+    found = []
+    if ours.inconsistency > SELF_CONSISTENT:  # whole electrons may move to an equivalent orbital
+        equivalent = ours.inconsistency > 0.3 and ours.refill_energy < EQUIVALENT
+        found = ["equivalent state" if equivalent else "false convergence"]
     if diis.converged and diis.inconsistency <= SELF_CONSISTENT:
         if not ours.converged:
             return ["failure"]

@@ -1,4 +1,4 @@
-"""CROP mixers for PySCF: ``mf.diis = CROPDIIS()``.
+"""CROP mixers for PySCF: ``accelerate(mf)``, or ``mf.diis = CROPDIIS()``.
 
 PySCF is imported when one of these names is first used, so `pyscf_crop.solvers` runs without it.
 """
@@ -9,12 +9,30 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .scf.accelerate import accelerate
     from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
-    from .scf.stability import stability
+    from .scf.stability import Stability, stability
+    from .scf.switch import disable, enable
     from .vector import VectorCROPDIIS
 
-__version__ = "0.1.0"
-__all__ = ["CROPDIIS", "RCROPDIIS", "CROPAndersonDIIS", "VectorCROPDIIS", "accelerate", "stability"]
-_MODULES = {"VectorCROPDIIS": ".vector", "accelerate": ".scf.accelerate", "stability": ".scf.stability"}
+__version__ = "0.2.0"
+__all__ = [
+    "CROPDIIS",
+    "RCROPDIIS",
+    "CROPAndersonDIIS",
+    "Stability",
+    "VectorCROPDIIS",
+    "accelerate",
+    "disable",
+    "enable",
+    "stability",
+]
+_MODULES = {
+    "Stability": ".scf.stability",
+    "VectorCROPDIIS": ".vector",
+    "accelerate": ".scf.accelerate",
+    "disable": ".scf.switch",
+    "enable": ".scf.switch",
+    "stability": ".scf.stability",
+}
 
 
 def __getattr__(name: str) -> Any:

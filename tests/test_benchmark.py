@@ -16,7 +16,8 @@ from helpers import count_builds
 from pyscf_crop.benchmark import contenders, report, runner
 from pyscf_crop.benchmark.cases import SUITES, InputError, quick, suite
 from pyscf_crop.benchmark.cli import main
-from pyscf_crop.benchmark.measure import measure
+from pyscf_crop.benchmark.measure import Result, measure
+from pyscf_crop.benchmark.plots import style_of
 from pyscf_crop.benchmark.store import Store
 
 SMALL = replace(runner.WARM_UP, name="lih")
@@ -140,3 +141,30 @@ def test_version_one_results_open_whole(tmp_path):
             vars(result) | {"above_lowest": store.above_lowest(result)} for result in store.results.values()
         ]
     assert len(loaded) == 2 and loaded == results(tmp_path)
+
+
+def test_a_finished_folder_of_an_older_release_is_shown_and_left_alone(tmp_path, capsys):
+    original = Path(__file__).parent / "data" / "results-v1.json"
+    shutil.copy(original, tmp_path / "results.json")
+    (case,) = {result["case"] for result in results(tmp_path)}
+    arguments = ["everyday", "hard", "--cases", case, "--out", str(tmp_path), "--mixers"]
+    assert main([*arguments, ",".join(result["mixer"] for result in results(tmp_path))]) == 0
+    assert "pyscf-crop 0.1.0" in (shown := capsys.readouterr().out) and "1 of 1" in shown
+    assert main([*arguments, "adiis"]) == 2 and "other settings" in capsys.readouterr().err
+    assert (tmp_path / "results.json").read_bytes() == original.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("error", "retried"), [(runner.DIED, True), ("MemoryError: 9 GiB", True), ("KeyError: x", False)]
+)
+def test_resuming_retries_what_ran_out_of_memory(tmp_path, error, retried):
+    with closing(Store(tmp_path)) as store:
+        store.admit([SMALL], {"conv_tol": 1e-9, "max_cycle": 100, "threads": 1})
+        store.add(Result("lih", "cdiis", error=error))
+        runner.run(store, [SMALL], ["cdiis"], 1)
+    assert results(tmp_path)[0]["converged"] == retried
+
+
+def test_each_contender_has_a_colour_of_its_own():
+    assert len({style_of(name)["color"] for name in contenders.CONTENDERS}) == len(contenders.CONTENDERS)
+    assert style_of("crop:3")["color"] == style_of("crop")["color"] and style_of("crop:3") != style_of("crop")

@@ -27,7 +27,16 @@ def test_example(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "module", ["solvers.driver", "solvers.stepper", "scf.mixers", "scf.accelerate", "scf.stability", "vector"]
+    "module",
+    [
+        "solvers.driver",
+        "solvers.stepper",
+        "scf.mixers",
+        "scf.accelerate",
+        "scf.stability",
+        "scf.switch",
+        "vector",
+    ],
 )
 def test_docstring_examples(module):
     outcome = doctest.testmod(import_module(f"pyscf_crop.{module}"))

@@ -232,4 +232,7 @@ def test_a_failed_extra_cycle_is_explained():
 @pytest.mark.parametrize("seed", range(10, 20))
 def test_a_slice_of_the_sweep(seed):
     diis, *ours = sweep.compare(seed).values()
-    assert [set(sweep.findings(outcome, diis)) - {"higher"} for outcome in ours] == [set(), set()]
+    assert [set(sweep.findings(outcome, diis)) - {"higher", "equivalent state"} for outcome in ours] == [
+        set(),
+        set(),
+    ]

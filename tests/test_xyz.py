@@ -1,3 +1,8 @@
+import tracemalloc
+
+import ase.build
+import ase.io
+import numpy as np
 import pytest
 
 from pyscf_crop.benchmark.cases import InputError
@@ -6,10 +11,10 @@ from pyscf_crop.benchmark.molecules import Chemistry, user_case
 CLEAN = "3\nwater\nO 0.0 0.0 0.117\nH 0.0 0.757 -0.469\nH 0.0 -0.757 -0.469\n"
 
 
-def read(tmp_path, content, **options):
-    path = tmp_path / "my water.xyz"
+def read(tmp_path, content, name="my water.xyz", say=str, **options):
+    path = tmp_path / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return user_case(path, "water", Chemistry(**{"basis": "sto-3g"} | options))
+    return user_case(path, "water", Chemistry(**{"basis": "sto-3g"} | options), say)
 
 
 @pytest.mark.parametrize(
@@ -31,6 +36,23 @@ def read(tmp_path, content, **options):
         CLEAN.replace("469\n", "469 0.3 x\n"),
         CLEAN.replace("0.117", "1.17D-01"),
         CLEAN.replace("-", "\N{MINUS SIGN}"),
+        CLEAN.replace("\n", "\r\r\n"),
+        CLEAN.replace("0.117", "1.17*^-1"),
+        CLEAN.replace("H ", "D "),
+        CLEAN.replace("O ", "O1 ").replace("H ", "H1A "),
+        CLEAN.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "),
+        CLEAN.replace("O ", "O 15.999 ").replace("H ", "H 1.008 "),
+        CLEAN.replace("O ", "1 8 ").replace("H 0.0 0.", "2 1 0.0 0.").replace("H ", "3 1 "),
+        CLEAN.replace("O ", "O 1 ").replace("H 0.0 0.", "H 2 0.0 0.").replace("H 0.0 -", "H 3 0.0 -"),
+        CLEAN.replace("water", "Properties=species:S:1:Z:I:1:pos:R:3")
+        .replace("O ", "O 8 ")
+        .replace("H ", "H 1 "),
+        CLEAN.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9" Properties=species:S:1:pos:R:3 pbc="F F F"'),
+        CLEAN.replace("water", "energy -76.0 a.u., gnorm 0.001 Eh/bohr, step 100 200"),
+        "4" + CLEAN[1:] + "X 0 0 1\n",
+        CLEAN + "1671.4\t3803.6\t3907.7\nO\tO\t\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
+        CLEAN + "$eht charge=0 unpaired=0\n$end\n",
+        "3 water\n1 O 0.0 0.0 0.117 1 2 3\n2 H 0.0 0.757 -0.469 2 1\n3 H 0.0 -0.757 -0.469 2 1\n",
     ],
 )
 def test_files_as_people_save_them(tmp_path, content):
@@ -53,6 +75,16 @@ def test_files_as_people_save_them(tmp_path, content):
         (CLEAN.replace("0.117", "1e999"), {}, "not a number"),
         (CLEAN.replace("0.117", "1+1"), {}, "not a number"),
         (CLEAN.replace("-0.757", "0.757"), {}, "on top of each other"),
+        (CLEAN.replace("O ", "OG ").replace("H ", "HG "), {}, "PDB atom name"),
+        ("4\n\nCA 0 0 0\nH 1.08 0 0\nH -.54 .93 0\nH -.54 -.93 0", {}, "carbon or calcium"),
+        (CLEAN.replace("O ", "O 7 ").replace("H ", "H 4 "), {}, "may not be x"),
+        (CLEAN.replace("water", "bohr to angstrom"), {}, "--unit"),
+        (CLEAN.replace("water", "spin=3"), {}, "--spin"),
+        (CLEAN.replace("water", "0 2"), {}, "impossible charge 0 and spin 1"),
+        (CLEAN + "Tv 5 0 0\n", {}, "lattice vector"),
+        ("2000000" + CLEAN[1:], {}, "at most 1000"),
+        (CLEAN * 2, {"frame": 3}, "no frame 3"),
+        (CLEAN, {"kpts": [2, 1, 1]}, "needs a lattice"),
         (CLEAN, {"basis": "nonsense"}, "unknown basis"),
         (CLEAN, {"basis": __file__}, "not a file"),
         (CLEAN, {"xc": "nonsense"}, "unknown functional"),
@@ -71,3 +103,100 @@ def test_bad_input_gets_one_line_naming_file_and_cause(tmp_path, content, option
 @pytest.mark.parametrize(("basis", "electrons"), [("def2-SVP", 26), ("lanl2dz", 8), ("3-21g", 54)])
 def test_heavy_elements_get_their_ecp(tmp_path, basis, electrons):
     assert read(tmp_path, "2\n\nI 0 0 0\nH 0 0 1.6", basis=basis).build().mol.nelectron == electrons
+
+
+def coordinates(case):
+    return np.array([atom.split()[1:] for atom in case.atom.split(";")], float)
+
+
+@pytest.mark.parametrize(
+    ("comment", "options", "charge", "spin", "method"),
+    [
+        ("0 3", {}, 0, 2, "UHF"),
+        ("-1 2", {"restricted": True, "xc": "pbe"}, -1, 1, "ROKS"),
+        ("charge=1 multiplicity=2", {}, 1, 1, "UHF"),
+        ("Charge = -2  Multiplicity = 1", {}, -2, 0, "RHF"),
+        ("spin: 2", {}, 0, 2, "UHF"),
+        ("0 3", {"spin": 0}, 0, 0, "RHF"),
+        ("1 2", {"charge": -1}, -1, 1, "UHF"),
+    ],
+)
+def test_charge_and_spin_come_from_the_file_unless_a_flag_overrides(
+    tmp_path, comment, options, charge, spin, method
+):
+    said = []
+    case = read(tmp_path, f"2\n{comment}\nO 0 0 0\nO 0 0 1.208", say=said.append, **options)
+    assert (case.charge, case.spin, case.method) == (charge, spin, method)
+    assert f"O2, charge {charge} " in said[0] and "10 functions" in said[0]
+    assert f"{spin} unpaired ({'--spin' if 'spin' in options else 'file'})" in said[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "options"), [("3 bohr\nwater", {}), ("3\nunits: Bohr", {}), ("3\n", {"unit": "bohr"})]
+)
+def test_bohr(tmp_path, header, options):
+    case = read(tmp_path, CLEAN.replace("3\nwater", header), **options)
+    assert np.allclose(coordinates(case), 0.529177 * coordinates(read(tmp_path, CLEAN)))
+
+
+def test_unlabelled_bohr_draws_a_note(tmp_path):
+    said = []
+    read(tmp_path, "3\n\nO 0 0 .22\nH 0 1.43 -.89\nH 0 -1.43 -.89", say=said.append)
+    assert "--unit bohr" in said[0]
+
+
+@pytest.mark.parametrize(("frame", "z"), [(1, 0.1), (2, 0.2), (-2, 0.3), (-1, 0.4)])
+def test_a_frame_of_a_long_trajectory_takes_little_memory(tmp_path, frame, z):
+    first, second, third, last = (CLEAN.replace("0.117", f"0.{i}") for i in (1, 2, 3, 4))
+    content = (first + second + CLEAN * 20_000 + third + last).encode()
+    tracemalloc.start()
+    case = read(tmp_path, content, frame=frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert coordinates(case)[0, 2] == z and peak < len(content)
+
+
+@pytest.mark.parametrize("name", ["mgo.xyz", "mgo.cif", "POSCAR", "mgo.pdb"])
+def test_a_crystal_is_a_crystal(tmp_path, name):
+    crystal = ase.build.bulk("MgO", "rocksalt", a=4.212)
+    ase.io.write(tmp_path / name, crystal)
+    mf = read(
+        tmp_path, (tmp_path / name).read_bytes(), name, basis=None, kpts=[2, 1, 1], smearing=0.01
+    ).build()
+    assert mf.cell.vol * 0.529177**3 == pytest.approx(crystal.get_volume(), rel=1e-3)
+    assert (
+        mf.cell.elements == ["Mg", "O"] and mf.cell.nelectron == 16 and len(mf.kpts) == 2 and mf.sigma == 0.01
+    )
+
+
+HYDROXIDE = """hydroxide
+  program           3D
+
+  2  1  0  0  0  0  0  0  0  0999 V2000
+    0.0000    0.0000    0.0000 O   0  0  0  0  0  0  0  0  0  0  0  0
+    0.0000    0.0000    0.9700 H   0  0  0  0  0  0  0  0  0  0  0  0
+  1  2  1  0
+M  CHG  1   1  -1
+M  END
+$$$$
+"""
+PDB = """HETATM    1  OG  UNL A   1       0.000   0.000   0.000  1.00  0.00           O1-
+HETATM    2  HG  UNL A   1       0.000   0.000   0.970  1.00  0.00           H
+END
+"""
+
+
+@pytest.mark.parametrize(("name", "content"), [("a.sdf", HYDROXIDE), ("a.pdb", PDB)])
+def test_formal_charges_and_frames_of_other_formats(tmp_path, name, content):
+    case = read(tmp_path, content, name)
+    assert (case.atom, case.charge, case.cell) == ("O 0.0 0.0 0.0; H 0.0 0.0 0.97", -1, None)
+    with pytest.raises(InputError, match="--frame"):
+        read(tmp_path, content * 2, name)
+    assert coordinates(read(tmp_path, content + content.replace("0.97", "1.00"), name, frame=-1))[1, 2] == 1
+
+
+def test_a_missing_ase_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("pyscf_crop.benchmark.geometry.formats.find_spec", lambda _: None)
+    with pytest.raises(InputError, match="pip install ase"):
+        read(tmp_path, PDB, "a.pdb")
+    assert read(tmp_path, CLEAN.replace("water", 'Properties=species:S:1:pos:R:3 pbc="F F F"')).cell is None

@@ -60,7 +60,9 @@ class Case:
         options = {name: getattr(self, name) for name in ("unit", "charge", "spin", "basis")}
         options |= {"atom": atoms, "ecp": ecp or {}, "verbose": 0}
         if self.cell is None:
-            mf = getattr(dft if self.xc else scf, self.method)(gto.M(symmetry=self.symmetry, **options))
+            odd = self.smearing and not self.spin  # an odd electron is then shared between the spins
+            mol = gto.M(symmetry=self.symmetry, **options | ({"spin": None} if odd else {}))
+            mf = getattr(dft if self.xc else scf, self.method)(mol)
         else:
             from .solids import Lattice  # spares molecules the import of pyscf.pbc
 

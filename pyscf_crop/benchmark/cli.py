@@ -14,7 +14,7 @@ from pyscf import lib
 
 from . import contenders, report, runner
 from .cases import SUITES, Case, InputError, quick, suite
-from .molecules import Chemistry, user_case
+from .molecules import MOLECULAR_BASIS, PERIODIC_BASIS, Chemistry, user_case
 from .store import Store
 
 
@@ -38,11 +38,25 @@ def _benchmark(options: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} must be positive, not {getattr(options, name)}")
     labels = contenders.available() if options.mixers == "all" else options.mixers.split(",")
     mixers = list(dict.fromkeys(contenders.canonical(label.strip()) for label in labels))
+    if options.frame == 0:
+        raise InputError("--frame counts from 1, or from -1 for the last")
+    if (
+        not 0 < (1 if options.smearing is None else options.smearing) < math.inf
+        or min(options.kpts or [1]) < 1
+    ):
+        raise InputError("--smearing and --kpts must be positive")
     cases = _cases(options)
+    if options.dry_run:
+        return
     threads = max(1, lib.num_threads() // options.jobs)
     with closing(Store(options.out)) as store:
-        store.admit(cases, {"conv_tol": options.conv_tol, "max_cycle": options.max_cycle, "threads": threads})
-        runner.run(store, cases, mixers, options.jobs)
+        settings = {"conv_tol": options.conv_tol, "max_cycle": options.max_cycle, "threads": threads}
+        if store.has_from_elsewhere(cases, mixers, settings):
+            made_by = ", ".join(f"{name} {version}" for name, version in store.versions.items())
+            print(f"Nothing is left to run. These results were made with {report.printable(made_by)}.")
+        else:
+            store.admit(cases, settings)
+            runner.run(store, cases, mixers, options.jobs)
         report.write_csv(store)
         print(report.summary(store, [case.name for case in cases], mixers))
         if find_spec("matplotlib"):
@@ -51,7 +65,8 @@ def _benchmark(options: argparse.Namespace) -> None:
             write_plots(store)
         else:
             print("No plots: install matplotlib and repeat the command, which will not run anything again.")
-        print(f"Results are in {report.printable(str(options.out))} ({threads} thread(s) a run).")
+        used = store.settings["threads"]
+        print(f"Results are in {report.printable(str(options.out))} ({used} thread(s) a run).")
 
 
 def _cases(options: argparse.Namespace) -> list[Case]:
@@ -61,13 +76,20 @@ def _cases(options: argparse.Namespace) -> list[Case]:
         f.name: getattr(options, f.name) for f in fields(Chemistry) if getattr(options, f.name) is not None
     }
     if given and not paths:
-        raise InputError(f"--{next(iter(given)).replace('_', '-')} is for XYZ files; a suite fixes its own")
+        raise InputError(
+            f"--{next(iter(given)).replace('_', '-')} is for geometry files; a suite fixes its own"
+        )
     cases = [case for name in inputs if name in SUITES for case in suite(name)] if inputs else quick()
     uses = Counter([case.name for case in cases] + [path.stem for path in paths])
     for path in paths:
         if not path.suffix and not path.exists():
             raise InputError(f"{path}: neither a file nor a suite ({', '.join(SUITES)})")
-        cases.append(user_case(path, path.stem if uses[path.stem] == 1 else str(path), Chemistry(**given)))
+        name = (path.stem if uses[path.stem] == 1 else str(path)) + (
+            f"@{options.frame}" if options.frame else ""
+        )
+        cases.append(
+            user_case(path, name, Chemistry(**given), lambda line: print(report.printable(line), flush=True))
+        )
     cases = list({case.name: case for case in cases}.values())
     if options.cases is None:
         return cases
@@ -86,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
         "Without arguments, a small selection runs in under a minute.",
     )
     add = parser.add_argument
-    add("inputs", nargs="*", metavar="SUITE_OR_XYZ", help=f"XYZ files, or suites: {', '.join(SUITES)}")
+    add("inputs", nargs="*", metavar="SUITE_OR_FILE", help=f"geometry files, or suites: {', '.join(SUITES)}")
     add("--cases", metavar="A,B", help="run only the cases with these names")
     add(
         "--mixers",
@@ -98,11 +120,25 @@ def _parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, default=1, metavar="N", help="runs at a time, which share the threads")
     add("--conv-tol", type=float, default=1e-9, help="PySCF's conv_tol (default: %(default)s)")
     add("--max-cycle", type=int, default=100, help="default: %(default)s")
-    add = parser.add_argument_group("for XYZ files").add_argument
-    add("--basis", help=f"default: {Chemistry.basis}")
+    add("--dry-run", action="store_true", help="check and describe the files, and run nothing")
+    add = parser.add_argument_group(
+        "for geometry files (XYZ; with ASE also extended XYZ, PDB, SDF, CIF, POSCAR)"
+    ).add_argument
+    add("--basis", help=f"default: {MOLECULAR_BASIS}, and {PERIODIC_BASIS} for a cell")
     add("--xc", help="functional; Hartree-Fock without it")
-    add("--charge", type=int, help="default: 0")
-    add("--spin", type=int, help="unpaired electrons; unrestricted unless 0, the default")
+    add("--charge", type=int, help="default: the file's, else 0")
+    add("--spin", type=int, help="unpaired electrons; default: the file's, else 0")
+    add(
+        "--restricted",
+        action="store_true",
+        default=None,
+        help="ROHF or ROKS for an open shell, not UHF or UKS",
+    )
+    add("--init-guess", choices=("minao", "atom", "huckel", "1e"), help="default: minao")
+    add("--frame", type=int, metavar="N", help="of a trajectory: 1 is the first, -1 the last")
+    add("--unit", type=str.lower, choices=("angstrom", "bohr"), help="default: the file's, else angstrom")
+    add("--kpts", type=int, nargs=3, metavar="N", help="k-point mesh of a cell; default: 1 1 1")
+    add("--smearing", type=float, metavar="SIGMA", help="width of the Fermi function, in Eh")
     add("--grid-level", type=int, choices=range(10), metavar="0-9", help="default: PySCF's")
     add("--density-fit", action="store_true", default=None)
     return parser

@@ -118,6 +118,8 @@ def measure(
         energy = float(getattr(mf, "e_free", None) or energy)
         if not math.isfinite(energy):
             raise ArithmeticError("the energy is not finite")
+        if result.trace and result.trace[-1] != [meter.builds, energy]:  # after an early stop, or an analysis
+            result.trace.append([meter.builds, energy])
         own_loop = getattr(mf, "open_orbital_optimizer_state", None)
         result.cycles = len(own_loop.cycles if own_loop else cycles)
         result.converged, result.energy = bool(mf.converged), energy

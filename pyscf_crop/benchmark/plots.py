@@ -1,6 +1,7 @@
 """Convergence curves and the performance profile. Needs matplotlib."""
 
 import math
+import textwrap
 import warnings
 
 import numpy as np
@@ -9,23 +10,32 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from .contenders import CONTENDERS
 from .report import printable
 from .store import CURVES, PROFILE, Store
 
+LEADING = ("cdiis", "crop", "accelerate")  # these get the most distinct colours
+TITLE_WIDTH = 30  # characters that fit over a panel
 FLOOR = 1e-12  # Eh; energies are not known better
 
 
 def write_plots(store: Store) -> None:
     mixers = list(dict.fromkeys(mixer for _, mixer in store.results))
     cases = list(dict.fromkeys(case for case, _ in store.results))
-    styles = {
-        mixer: {"color": colormaps["tab10"](i % 10), "linestyle": ("-", "--", ":")[i // 10 % 3]}
-        for i, mixer in enumerate(mixers)
-    }
+    styles = {mixer: style_of(mixer) for mixer in mixers}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         _curves(store, cases, styles).savefig(store.folder / CURVES, dpi=100)
         _profile(store, cases, styles).savefig(store.folder / PROFILE, dpi=100)
+
+
+def style_of(mixer: str) -> dict:
+    """Fixed by the contender's name, whichever others ran. Dashes mark another `space`."""
+    name, _, space = mixer.partition(":")
+    order = dict.fromkeys([*LEADING, *CONTENDERS, name])
+    index = list(order).index(name)
+    colour = colormaps["tab20"](2 * (index % 10) + index // 10 % 2)
+    return {"color": colour, "linestyle": (0, (int(space) / 2, 1)) if space else "-"}
 
 
 def _curves(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
@@ -42,7 +52,8 @@ def _curves(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
                 if result.converged and result.energy - lowest < 1e-8:  # tabulated energies have 8 decimals
                     lowest = result.energy
                 axes.plot(builds, np.maximum(abs(energies - lowest), FLOOR), marker=".", **style)
-        axes.set_title(printable(case), parse_math=False, usetex=False)
+        title = textwrap.fill(printable(case)[-3 * TITLE_WIDTH :], TITLE_WIDTH)
+        axes.set_title(title, fontsize="medium", parse_math=False, usetex=False)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     figure.supxlabel("Fock builds")
     figure.supylabel("distance to the lowest energy known / Eh")

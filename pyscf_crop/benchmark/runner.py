@@ -23,7 +23,7 @@ WARM_UP = Case(
 def run(store: Store, cases: list[Case], mixers: list[str], jobs: int) -> None:
     """Each job has a pool of its own, so that a crash is charged to the run that caused it."""
     pairs = [(case, mixer) for case in cases for mixer in mixers]
-    todo = [(c, m) for c, m in pairs if (old := store.results.get((c.name, m))) is None or old.error == DIED]
+    todo = [(c, m) for c, m in pairs if _is_open(store.results.get((c.name, m)))]
     settings = store.settings
     others = set(multiprocessing.active_children())
     idle = [_pool(settings["threads"]) for _ in todo[:jobs]]
@@ -49,6 +49,11 @@ def run(store: Store, cases: list[Case], mixers: list[str], jobs: int) -> None:
             worker.kill()
         for pool in [*idle, *(pool for pool, _ in running.values())]:
             pool.shutdown()
+
+
+def _is_open(result: Result | None) -> bool:
+    """A run that was killed, or ran out of memory, may well succeed another time."""
+    return result is None or result.error == DIED or "MemoryError" in (result.error or "").partition(":")[0]
 
 
 def _pool(threads: int) -> ProcessPoolExecutor:

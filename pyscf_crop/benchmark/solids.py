@@ -40,6 +40,7 @@ class Lattice:
     def build(self, case: Any, options: dict[str, Any]) -> Any:
         names = ("pseudo", "ke_cutoff", "precision", "dimension")
         options = options | {name: getattr(self, name) for name in names}
+        options["spin"] *= int(np.prod(self.kpts or 1))  # PySCF counts over all k-points
         if self.dimension == 1:
             options["low_dim_ft_type"] = "inf_vacuum"
         cell = gto.M(a=self.vectors, space_group_symmetry=case.symmetry, symmorphic=case.symmetry, **options)

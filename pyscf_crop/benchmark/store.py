@@ -5,7 +5,7 @@ import json
 import os
 import platform
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -56,12 +56,26 @@ class Store:
     def admit(self, cases: list[Case], settings: dict[str, Any]) -> None:
         """Take these cases and settings on, unless they contradict the results already here."""
         versions = library_versions()
+        self._require_same(cases, settings | versions)
+        self.settings, self.versions = settings, self.versions | versions
+        self.cases |= {case.name: case for case in cases}
+        self._save()
+
+    def has_from_elsewhere(self, cases: list[Case], mixers: list[str], settings: dict[str, Any]) -> bool:
+        """Whether every result is here already, made by other versions or with another number of threads."""
+        now, then = library_versions() | {"threads": settings["threads"]}, self.versions | self.settings
+        if any((case.name, mixer) not in self.results for case in cases for mixer in mixers):
+            return False
+        self._require_same(cases, {key: value for key, value in settings.items() if key not in now})
+        return any(then.get(key, value) != value for key, value in now.items())
+
+    def _require_same(self, cases: list[Case], settings: dict[str, Any]) -> None:
         before = self.settings | self.versions if self.results else {}
-        changes = [(key, before.get(key, new), new) for key, new in (settings | versions).items()]
+        changes = [(key, before.get(key, new), new) for key, new in settings.items()]
         done = {name for name, _ in self.results}
         for case in cases:
-            if case.name in done:
-                old = asdict(self.cases[case.name])
+            if case.name in done:  # a lower energy may have become known since
+                old = asdict(replace(self.cases[case.name], lowest_known_energy=case.lowest_known_energy))
                 changes += [(f"{key} of {case.name}", old[key], new) for key, new in asdict(case).items()]
         for what, old_value, new_value in changes:
             if old_value != new_value:
@@ -69,9 +83,6 @@ class Store:
                     f"{self.folder} holds results made with other settings ({what}: {str(old_value)[:60]} "
                     f"then, {str(new_value)[:60]} now); choose another --out"
                 )
-        self.settings, self.versions = settings, self.versions | versions
-        self.cases |= {case.name: case for case in cases}
-        self._save()
 
     def add(self, result: Result) -> None:
         self.results[result.case, result.mixer] = result

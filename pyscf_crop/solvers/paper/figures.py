@@ -44,20 +44,31 @@ def _convergence(
     figure = Figure(figsize=(7.5 * len(panels), 4.5), layout="constrained")
     figure.suptitle(example.title, parse_math=False)
     for number, methods in enumerate(panels, start=1):
-        axes = figure.add_subplot(1, len(panels), number, yscale="log", xlabel="step", ylabel="residual norm")
+        first = figure.axes[0] if figure.axes else None
+        axes = figure.add_subplot(1, len(panels), number, sharex=first, sharey=first, yscale="log")
+        axes.set(xlabel="step", ylabel="residual norm")
         axes.set_title(
             "real residuals" if "rcrop" in methods else "control residuals (x: real residual at a breakdown)"
         )
-        for method, (depth, dashes) in product(methods, zip(depths, ("-", "--", ":"), strict=True)):
-            if method == "picard" and dashes != "-":
-                continue
+        styles = product(methods, zip(depths, ("o", "s", "^"), ("-", "--", ":"), strict=True))
+        curves = [(method, *style) for method, style in styles if method != "picard" or style[2] == "-"]
+        for index, (method, depth, marker, dashes) in enumerate(curves):
             result = example.solve(method, depth)
             colour = COLOURS[method.removeprefix("r")]
             norms = np.maximum(result.residual_norms, 1e-17)
-            axes.plot(norms, dashes, color=colour, label=label(method, depth))
+            # Many curves coincide, so each is thinner than the last, and has its markers at other steps.
+            every = max(len(norms) // 4, 1)
+            marks: dict[str, Any] = {
+                "marker": marker,
+                "mfc": "white",
+                "ms": 5,
+                "markevery": (index * every // len(curves), every),
+            }
+            width = 4 - 3.2 * index / len(curves)
+            axes.plot(norms, dashes, color=colour, lw=width, label=label(method, depth), **marks)
             if result.status.name == "BREAKDOWN":
                 axes.plot(result.nit, result.real_norms[-1], "x", color=colour, ms=10, zorder=3)
-        axes.set_ylim(example.tol / 100, min(axes.get_ylim()[1], 1e4))
+    figure.axes[0].set_ylim(example.tol / 100, min(figure.axes[0].get_ylim()[1], 1e4))
     return figure
 
 
@@ -87,21 +98,31 @@ def _two_by_two() -> Iterator[tuple[str, Figure]]:
     axes = figure.add_subplot(
         xlabel="step k", ylabel="$(|f_k| / |f_0|)^{1/k}$", title="2x2 system: r-factors"
     )
-    for method, results in runs.items():
+    for width, (method, results) in zip((2.0, 1.5, 1.0, 0.5), runs.items(), strict=True):
         for number, result in enumerate(results[:25]):
             name = None if number else label(method, 1)
-            axes.plot(range(1, result.nit + 1), _factors(result), color=COLOURS[method], lw=0.6, label=name)
+            axes.plot(
+                range(1, result.nit + 1),
+                _factors(result),
+                color=COLOURS[method],
+                lw=width,
+                alpha=0.6,
+                label=name,
+            )
     yield "two-by-two-r-factors", _with_legends(figure)
 
     figure = Figure(figsize=(10, 8), layout="constrained")
-    for axes, (method, results) in zip(figure.subplots(2, 2).flat, runs.items(), strict=True):
-        dots = axes.scatter(*starts.T, c=[_factors(result)[-1] for result in results])
+    factors = {method: [_factors(result)[-1] for result in results] for method, results in runs.items()}
+    for axes, (method, values) in zip(figure.subplots(2, 2).flat, factors.items(), strict=True):
+        dots = axes.scatter(*starts.T, c=values, vmin=0, vmax=np.max(list(factors.values())))
         axes.set(title=label(method, 1), xlabel="$x_1$ at the start", ylabel="$x_2$ at the start")
-        figure.colorbar(dots, label="r-factor")
+    figure.colorbar(dots, ax=figure.axes, label="r-factor")
     yield "two-by-two-r-factors-by-start", figure
 
     figure = Figure(figsize=(11, 4), layout="constrained")
-    for axes, method in zip(figure.subplots(1, 2), ("anderson", "crop"), strict=True):
+    for axes, method in zip(
+        figure.subplots(1, 2, sharex=True, sharey=True), ("anderson", "crop"), strict=True
+    ):
         for result in runs[method][:6]:
             gammas = [
                 (k, weights[0]) for k, weights in enumerate(result.weights[:30], 1) if len(weights) == 2
