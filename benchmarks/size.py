@@ -7,14 +7,23 @@ METHOD is hf or a functional, with -df for density fitting. With one thread the 
 processor, so that a long run can share the machine; with more they are wall times.
 """
 
+import gc
 import sys
+import tracemalloc
 from time import perf_counter, process_time
 
 import compact
+import numpy as np
 from pyscf import lib
 
 from pyscf_crop.benchmark.cases import Case
 from pyscf_crop.benchmark.measure import measure
+from pyscf_crop.mixing.problem import Problem
+from pyscf_crop.model.preconditioner import Preconditioner
+from pyscf_crop.model.response import MATRICES, ResponseModel
+from pyscf_crop.scf.filling import Occupations
+from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.threads import blas_threads
 
 CLOCK = process_time if lib.num_threads() == 1 else perf_counter
 
@@ -53,5 +62,55 @@ def run(mixer: str, method: str, *molecules: str) -> None:
         print(f"{molecule} | {job.build().mol.nao} functions | {method} | {mixer} | {outcome}", flush=True)
 
 
+def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, float]:
+    """For B3LYP: basis functions, seconds to set up and for one step, and the peak MB of set-up and steps.
+
+    In place of a Fock matrix it takes one whose lowest orbitals are the guess's natural ones.
+    """
+    mf = case("b3lyp", f"water:{waters}").build().set(max_memory=max_memory)
+    s, dm = mf.get_ovlp(), np.asarray(mf.get_init_guess())
+    fock = 0.3 * s + 0.3 * mf.mol.intor("int1e_kin") - 0.8 * s @ dm @ s
+    system, problem = system_of(s, fock, mf), Problem("E", known_occupations=True, aufbau=True)
+    start = system.point(fock, dm)
+    gc.collect()
+    tracemalloc.start()
+    with blas_threads(len(s)):
+        begun = CLOCK()
+        model = ResponseModel(mf, system, start)
+        built = CLOCK()
+        scf = Preconditioner(model, system, problem).problem_about(
+            start, Occupations(mf, system, problem, start.dm), problem
+        )
+        ready = CLOCK()
+        scf._evaluate(start)
+        step = CLOCK() - ready
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    peak = max(peak, held + MATRICES * dm.nbytes) / 1e6  # with the histories, as the model budgets for them
+    print(
+        f"{len(s)} functions | set-up {built - begun:.1f} s | step {step:.2f} s | peak {peak:.0f} MB | {model.description}",
+        flush=True,
+    )
+    return len(s), built - begun, step, peak
+
+
+def model(max_memory: str, *sizes: str) -> None:
+    from matplotlib.figure import Figure
+
+    n, setup, step, peak = np.array([model_alone(int(size), float(max_memory)) for size in sizes]).T
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    panels = {"seconds": {"set-up": setup, "one step": step}, "MB": {"peak memory": peak}}
+    for axes, (unit, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for name, values in curves.items():
+            axes.loglog(
+                n, values, "o-", label=f"{name}, $n^{{{np.polyfit(np.log(n), np.log(values), 1)[0]:.2f}}}$"
+            )
+        axes.set(xlabel="basis functions, n", ylabel=unit)
+        axes.set_xticks(n, [f"{size:.0f}" for size in n])
+        axes.set_xticks([], minor=True)
+        axes.legend()
+    figure.savefig("model-size.png", dpi=90)
+
+
 if __name__ == "__main__":
-    {"run": run}[sys.argv[1]](*sys.argv[2:])
+    {"run": run, "model": model}[sys.argv[1]](*sys.argv[2:])
