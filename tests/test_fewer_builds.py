@@ -173,3 +173,19 @@ def test_dynamics_takes_two_builds_a_step():
 def test_options_are_checked(name):
     with pytest.raises(TypeError, match=name):
         accelerate(scf.RHF(molecule()), **{name: "no"})
+
+
+def test_a_term_that_the_energy_lacks_keeps_pyscfs_rule():
+    def make():
+        mf = scf.RHF(molecule())
+        inner, field = mf.get_fock, 0.05 * mf.mol.intor("int1e_r")[2]
+        return mf.set(get_fock=lambda h1e, *args, **kwargs: inner(h1e + field, *args, **kwargs))
+
+    mf = solve(accelerate(make()))
+    assert mf.converged and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-12, rel=0)
+
+
+def test_the_hooks_are_silent_and_keywords_pass(capsys):
+    mf = accelerate(dft.RKS(molecule(), xc="pbe").set(verbose=4)).run()
+    assert "attributes" not in "".join(capsys.readouterr())
+    assert np.array_equal(mf.get_veff(dm=mf.make_rdm1()), mf.get_veff(mf.mol, mf.make_rdm1()))

@@ -32,13 +32,15 @@ class Preconditioner:
     penalty : float
         The p of a term p |D - D'|^2 / 2 in the model's energy, which confines the step to a trust region.
         It rises when a step has led uphill.
+    last : Point or None
+        The real point that was reviewed last, unless that was a guess.
     """
 
     def __init__(self, model: ResponseModel, system: System, problem: Problem) -> None:
         self.model, self._system, self._problem = model, system, problem
         self.strength, self.penalty = 1.0, 0.0
         self._least_penalty, self._last_norm = 0.0, np.nan
-        self._last: Point | None = None
+        self.last: Point | None = None
         self._forecast: tuple[np.ndarray, np.ndarray] | None = None
         self._solves = self._unsolved = self._stagnations = 0
         self._experience = Experience()
@@ -70,8 +72,8 @@ class Preconditioner:
         Raises `NotApplicable` when the model is to be dropped.
         """
         forecast, self._forecast = self._forecast, None
-        last, last_norm = self._last, self._last_norm
-        self._last, self._last_norm = (None if np.isnan(norm) else real.copy()), norm
+        last, last_norm = self.last, self._last_norm
+        self.last, self._last_norm = (None if np.isnan(norm) else real.copy()), norm
         if forecast is None:
             return
         if last is not None:

@@ -70,10 +70,11 @@ class Accelerated(Base):
             kernel.last = envs["fock"], envs["dm"]
         super().post_kernel(envs)
 
-    def get_veff(self, mol: Any = None, dm: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def get_veff(self, *args: Any, **kwargs: Any) -> Any:
         kernel = self._crop_kernel
-        if kernel is None or kernel.owner != id(self) or not kernel.cheap:
-            return super().get_veff(mol, dm, *args, **kwargs)
+        if kernel is None or kernel.owner != id(self) or not kernel.cheap or len(args) < 2:
+            return super().get_veff(*args, **kwargs)
+        mol, dm = args[:2]
         kernel.builds += 1
         if kernel.builds > 1:  # the cheap potential must not be the base of an incremental build
             kernel.cheap = {}

@@ -11,6 +11,7 @@ from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point
 from ..model.minimise import minimise
 from ..threads import blas_threads
+from .filling import loop_point
 from .run import Run
 from .stability import DOUBTFUL, Analysis, Mode, unsupported
 
@@ -34,9 +35,8 @@ def analysis_of(mf: Any, run: Run | None, last: tuple[Any, Any] | None) -> Analy
     """For the `last` real Fock and density matrix of a converged `run`, unless its state is held."""
     if run is None or last is None or not mf.converged or not run.problem.objective or unsupported(mf):
         return None
-    system, (fock, dm), trust = run.system, last, run.model.preconditioner
-    point = system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
-    return Analysis(mf, system, point, True, trust.model if trust else None)
+    trust = run.model.preconditioner
+    return Analysis(mf, run.system, loop_point(run.system, *last), True, trust.model if trust else None)
 
 
 def warn_of_saddle(mf: Any, run: Run, analysis: Analysis) -> None:

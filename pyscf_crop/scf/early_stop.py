@@ -39,7 +39,7 @@ class EarlyStop:
         mf = envs["mf"]
         if envs["scf_conv"] or id(mf) != self._owner or not envs["norm_gorb"] < envs["conv_tol_grad"]:
             return by_pyscf
-        forecast = mf.diis.forecast(mf, envs["fock"], envs["dm"], keep_shift=not self.conv_check)
+        forecast = mf.diis.forecast(envs, keep_shift=not self.conv_check)
         if forecast is None:
             return by_pyscf
         if MARGIN * abs(forecast.gain) < envs["conv_tol"]:

@@ -69,6 +69,11 @@ class Occupations:
         return (orbitals * occupations[..., None, :]) @ adjoint(orbitals)
 
 
+def loop_point(system: System, fock: Any, dm: Any) -> Point:
+    """The point for the loop's own matrices. Those of a restricted open shell have both spins' densities."""
+    return system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
+
+
 def orbitals_of(mf: Any, system: System, point: Point) -> tuple[Any, Any]:
     """The orbital energies and coefficients of `point`, from the loop's own ``eig``."""
     s = system.overlap if system.has_k_points else system.overlap[0]

@@ -118,11 +118,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         """The run of `mf` that is in progress."""
         return self._runs.of(id(mf))
 
-    def forecast(self, mf: Any, fock: Any, dm: Any, keep_shift: bool) -> Forecast | None:
-        """The model's solution near the newest point of the run of `mf`, if it can be trusted."""
-        run = self.run_of(mf)
-        with blas_threads(np.shape(fock)[-1]):
-            return run.forecast(mf, fock, dm, keep_shift) if run else None
+    def forecast(self, envs: dict[str, Any], keep_shift: bool) -> Forecast | None:
+        """The model's solution near the newest point of a loop with these variables, if it can be trusted."""
+        run = self.run_of(envs["mf"])
+        with blas_threads(np.shape(envs["fock"])[-1]):
+            return run.forecast(envs, keep_shift) if run else None
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         super().restore(filename, inplace)

@@ -87,13 +87,20 @@ class ModelStep:
             self.preconditioner, self._dropped, output = None, True, None
         return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
 
-    def forecast(self, mf: Any, present: Point) -> Forecast | None:
-        """Where the run would end, without a level shift; None if the model cannot be trusted with that."""
+    def forecast(self, mf: Any, present: Point, last_change: float) -> Forecast | None:
+        """Where the run would end, without a level shift; None if the model cannot be trusted with that.
+
+        `last_change` is that of the loop's energy in the step to the `present` point.
+        """
         model, system, problem = self.preconditioner, self._system, replace(self._problem, level_shift=0.0)
         if model is None or not (
             problem.known_occupations and problem.plain_fock and model.has_predicted(present)
         ):
             return None
+        if (last := model.last) is not None:  # a term in the Fock matrix may be missing from the energy
+            implied = system.trace(last.fock + present.fock, present.dm - last.dm) / 2
+            if abs(last_change - implied) > 0.1 * abs(implied) + problem.tolerance**2:
+                return None
         try:
             fill = Occupations(mf, system, problem, present.dm)
             solution = model.problem_about(present, fill, problem).solve(present, idempotent=True)
@@ -124,9 +131,8 @@ class ModelStep:
         guess, self._guess = self._guess, present if from_guess else None
         if guess is not None and self.preconditioner.strength < 1:  # a failing model has chosen the state
             self._iteration.history.subspace.keep_newest(0)
-            return guess.effective + (
-                0 if problem.fractional else problem.shift(self._system, guess.dm)
-            ), cycle
+            shift = 0 if problem.fractional else problem.shift(self._system, guess.dm)
+            return guess.effective + shift, cycle
         if (safeguard and safeguard.shift) or not self._can_fill(present, cycle, from_guess):
             return None, cycle  # a shortened step is to stay short
 

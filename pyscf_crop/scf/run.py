@@ -15,7 +15,7 @@ from ..mixing.system import FRACTIONAL, SAME_STATE, Point, System
 from ..solvers import checks
 from . import recognise
 from .call import Call, same
-from .filling import Occupations
+from .filling import Occupations, loop_point
 from .loop import Loop
 from .model_step import Forecast, Mix, ModelStep
 
@@ -64,13 +64,7 @@ class Run:
             evaluate = partial(self._evaluate, call.mf, call, loop)
             output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
         if output is None:
-            output = mixed.effective  # damping only slows a model's solution, so it applies here alone
-            if options.damp and mixed.previous is not None:
-                output = (1 - options.damp) * output + options.damp * mixed.previous
-            if self.iteration.safeguard is None:
-                output = output + shift
-            elif not self.iteration.fractional:  # about the present density, it would undo the mixing
-                output = output + self.problem.shift(self.system, mixed.dm)
+            output = self._without_model(mixed, shift, options.damp)
         if self.iteration.fractional and source is not None:
             output = self.iteration.damping.unless_stalled(output, present, source)
 
@@ -78,16 +72,26 @@ class Run:
         self._diagnose(call, loop, present, cycle, log)
         return self.system.native(output - shift), cycle
 
-    def forecast(self, mf: Any, fock: Any, dm: Any, keep_shift: bool) -> Forecast | None:
+    def forecast(self, envs: dict[str, Any], keep_shift: bool) -> Forecast | None:
         """The model's solution near the loop's newest point, which it has not yet passed to `cycle`."""
-        system, problem = self.system, self.problem
+        system, problem, mf = self.system, self.problem, envs["mf"]
         if self._source is None or (np.any(problem.level_shift) and (keep_shift or problem.fractional)):
             return None
-        point = system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
+        point = loop_point(system, envs["fock"], envs["dm"])
         point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
         if problem.fractional:
             point.residual = system.fock_error(point.effective - self._source)
-        return self.model.forecast(mf, point)
+        return self.model.forecast(mf, point, envs["e_tot"] - envs["last_hf_e"])
+
+    def _without_model(self, mixed: Point, shift: Any, damp: float) -> np.ndarray:
+        """The mixed matrix, damped and shifted. Damping would only slow a model's solution."""
+        output = mixed.effective
+        if damp and mixed.previous is not None:
+            output = (1 - damp) * output + damp * mixed.previous
+        if self.iteration.safeguard is None:
+            return output + shift
+        # The loop's own shift is about the present density, and would undo the mixing.
+        return output if self.iteration.fractional else output + self.problem.shift(self.system, mixed.dm)
 
     def _present(self, call: Call, loop: Loop, options: Options) -> tuple[Point, np.ndarray | None, Any]:
         """The point that came in, the matrix that gave its density, and the level shift to come."""

@@ -14,6 +14,7 @@ from ..model.hessian import Hessian, Product, corrected
 from ..model.molecule.orientation import rigid_rotations
 from ..model.response import ResponseModel
 from ..threads import blas_threads
+from .filling import loop_point
 from .recognise import is_smeared, system_of
 
 DOUBTFUL = 0.02  # Eh; the model's eigenvalues are good to about half of this
@@ -194,9 +195,7 @@ def _analysis_of(mf: Any) -> Analysis:
         covariant = s @ np.asarray(mf.mo_coeff)
         fock = (covariant * np.asarray(mf.mo_energy)[..., None, :]) @ adjoint(covariant)
     system = system_of(s, fock, copy)
-    analysis = Analysis(
-        mf, system, system.point(fock, dm.sum(axis=0) if system.open_shell else dm), built, None
-    )
+    analysis = Analysis(mf, system, loop_point(system, fock, dm), built, None)
     analysis.builds = int(built)
     with suppress(Exception), blas_threads(s.shape[-1]):  # as in a run, any failure leaves real products
         analysis.model = ResponseModel(copy, system, analysis.point)

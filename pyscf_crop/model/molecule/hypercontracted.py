@@ -2,8 +2,8 @@
 
     (ij|kl) = sum_gh f_i(g) f_j(g) Z[g, h] f_k(h) f_l(h),    Z = zeta zeta^T,
 
-on a few points g for each basis function (Parrish, Hohenstein, Martínez and Sherrill 2012,
-DOI:10.1063/1.4768233). zeta[g, P] is fitted to the three-centre integrals (ij|P), which are never stored.
+on a few points g for each basis function (Parrish, Hohenstein, Martínez and Sherrill 2012).
+zeta[g, P] is fitted to the three-centre integrals (ij|P), which are never stored.
 Memory goes as n^2, and an exchange matrix as n^3.
 """
 
