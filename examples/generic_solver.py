@@ -8,6 +8,6 @@ n, albedo = 500, 0.99
 mu = (np.arange(n) + 0.5) / n
 kernel = albedo / (2 * n) * mu[:, None] / (mu[:, None] + mu)
 
-for method in ("picard", "adaptive"):
+for method in ("picard", "auto"):
     result = fixed_point(lambda h: 1 / (1 - kernel @ h), np.ones(n), method=method)
     print(f"{method:<9} success: {result.success}, {result.nfev} evaluations, largest H = {result.x[-1]:.6f}")

@@ -1,4 +1,4 @@
-"""One mixer serves every geometry of an optimisation. Needs geomeTRIC: pip install geometric."""
+"""Each geometry starts from a predicted density. Needs geomeTRIC: pip install geometric."""
 
 import numpy as np
 from pyscf import gto, scf

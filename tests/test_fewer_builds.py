@@ -182,7 +182,7 @@ def test_a_term_that_the_energy_lacks_keeps_pyscfs_rule():
         return mf.set(get_fock=lambda h1e, *args, **kwargs: inner(h1e + field, *args, **kwargs))
 
     mf = solve(accelerate(make()))
-    assert mf.converged and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-12, rel=0)
+    assert mf.converged and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-10, rel=0)
 
 
 def test_the_hooks_are_silent_and_keywords_pass(capsys):

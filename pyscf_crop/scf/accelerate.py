@@ -53,6 +53,7 @@ class Accelerated(Base):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``."""
 
     __name_mixin__ = "CROP"
+    _keys = frozenset({"check_convergence"})  # or PySCF reports it as overwritten
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
