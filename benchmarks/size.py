@@ -87,10 +87,8 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     held, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     peak = max(peak, held + MATRICES * dm.nbytes) / 1e6  # with the histories, as the model budgets for them
-    print(
-        f"{len(s)} functions | set-up {built - begun:.1f} s | step {step:.2f} s | peak {peak:.0f} MB | {model.description}",
-        flush=True,
-    )
+    times = f"set-up {built - begun:.1f} s | step {step:.2f} s"
+    print(f"{len(s)} functions | {times} | peak {peak:.0f} MB | {model.description}", flush=True)
     return len(s), built - begun, step, peak
 
 

@@ -239,7 +239,7 @@ def main(first: int, count: int, processes: int = 1) -> None:
                 tally[route].update(
                     found + ["converged"] * outcome.converged + ["raised"] * bool(outcome.error)
                 )
-                if outcome.converged and diis.converged:
+                if outcome.converged and diis.converged and diis.builds:  # one electron needs none
                     ratios[route].append(outcome.builds / diis.builds)
                 if (found and route != "DIIS") or count == 1:
                     print(seed, route, *found, draw(seed), f"\n    {outcome}\n    DIIS: {diis}", flush=True)
