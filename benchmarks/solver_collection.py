@@ -22,8 +22,8 @@ from pyscf_crop.solvers import root
 BUDGET = 3000  # evaluations
 TOL = 1e-10
 OURS = {"default": {}, "anderson": {"method": "anderson"}, "adaptive": {"method": "adaptive"}}
-SCIPY = {f"scipy {name}": {"fatol": 0, "maxiter": BUDGET} for name in ("anderson", "broyden1", "krylov")}
-SCIPY["scipy df-sane"] = {"ftol": 0, "maxfev": BUDGET}
+SCIPY = {f"scipy {name}": {"fatol": 0, "maxiter": 10**6} for name in ("anderson", "broyden1", "krylov")}
+SCIPY["scipy df-sane"] = {"ftol": 0, "maxfev": 10**6}
 
 
 class Finished(Exception):

@@ -1,49 +1,20 @@
 """The generic solvers beside SciPy's: evaluations on the paper's problems, then time and memory."""
 
 import tracemalloc
-import warnings
-from contextlib import suppress
 from functools import partial
 from statistics import median
 from time import perf_counter
 
 import numpy as np
 import scipy.optimize
+from solver_collection import evaluations
 
 from pyscf_crop.solvers import root
-from pyscf_crop.solvers.paper.problems import Example, examples
+from pyscf_crop.solvers.paper.problems import examples
 
 BUDGET = 6000  # evaluations
 STEPS = 40
-OURS = {"adaptive": {}, "crop(2)": {"method": "crop", "depth": 2}}
-SCIPY = {
-    "anderson": {"fatol": 0, "maxiter": BUDGET},
-    "krylov": {"fatol": 0, "maxiter": BUDGET},
-    "df-sane": {"ftol": 0, "maxfev": BUDGET},
-}
-
-
-class Finished(Exception):
-    pass
-
-
-def evaluations(example: Example, solver: str) -> str:
-    """Evaluations up to the first whose 2-norm is under the tolerance, by one rule for every solver."""
-    norms: list[float] = []
-
-    def fun(x: np.ndarray) -> np.ndarray:
-        norms.append(float(np.linalg.norm(f := example.fun(x))))
-        if norms[-1] <= example.tol or len(norms) == BUDGET:
-            raise Finished
-        return f
-
-    with suppress(Finished, ValueError, OverflowError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if solver in OURS:
-            root(fun, example.x0, beta=example.beta, tol=example.tol, **OURS[solver])
-        else:
-            scipy.optimize.root(fun, example.x0, method=solver, options=SCIPY[solver])
-    return str(len(norms)) if norms[-1] <= example.tol else "fails"
+OURS = {"auto": {}, "adaptive": {"method": "adaptive"}, "crop(2)": {"method": "crop", "depth": 2}}
 
 
 class Diagonal:
@@ -62,9 +33,8 @@ class Diagonal:
     def solve(self, method: str, depth: int) -> float:
         """Milliseconds a step, without the function's."""
         self.seconds, start = 0.0, perf_counter()
-        if method.startswith("scipy"):
+        if method == "scipy":
             options = {"maxiter": STEPS, "fatol": 0, "jac_options": {"M": depth, "alpha": 1}}
-            options |= {"line_search": None} if method == "scipy, no search" else {}
             scipy.optimize.root(self, self.x0, method="anderson", options=options)
         else:
             root(self, self.x0, method=method, depth=depth, maxiter=STEPS, tol=0)
@@ -80,12 +50,16 @@ class Diagonal:
 
 def main() -> None:
     row = partial(print, sep=" | ", flush=True)
-    row("problem", *OURS, *SCIPY)
-    for example in examples():
-        row(example.title, *(evaluations(example, solver) for solver in (*OURS, *SCIPY)))
-    methods = ("adaptive", "crop", "anderson", "scipy", "scipy, no search")
+    row("problem", *OURS, "scipy krylov", "scipy df-sane")
+    for e in examples():
+        ours = [
+            evaluations(e.fun, e.x0, "default", e.tol, BUDGET, beta=e.beta, **how) for how in OURS.values()
+        ]
+        theirs = [evaluations(e.fun, e.x0, f"scipy {name}", e.tol, BUDGET) for name in ("krylov", "df-sane")]
+        row(e.title, *ours, *theirs)
+    methods = ("auto", "adaptive", "anderson", "scipy")
     row("\nms a step (peak vectors): n", "depth", *methods)
-    for n, depth, repeats in ((10**6, 2, 5), (10**6, 5, 5), (10**6, 10, 5), (3 * 10**6, 5, 1), (10**7, 5, 1)):
+    for n, depth, repeats in ((10**6, 2, 3), (10**6, 5, 3), (10**6, 10, 3)):
         problem = Diagonal(n)
         times = zip(
             *([problem.solve(method, depth) for method in methods] for _ in range(repeats)), strict=True
