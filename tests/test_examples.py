@@ -11,7 +11,8 @@ EXPECTED = {
     "first_use": "same energy: True",
     "hard_open_shell": "CROP: converged True",
     "geometry_optimisation": "O-H distance: 0.989",
-    "periodic_cell": "converged: True",
+    "metal_slab": "converged: True",
+    "stable_solution": "stable: True",
     "ccsd": "lambda converged: True",
     "generic_solver": "success: True",
 }

@@ -1,4 +1,4 @@
-"""The results file of an output folder. docs/benchmarks.md gives its layout."""
+"""The results file of an output folder. docs/your-benchmark.md gives its layout."""
 
 import fcntl
 import json

@@ -12,7 +12,7 @@ class Cycle:
     Attributes
     ----------
     kind : str
-        What was done; docs/api.md lists the kinds.
+        What was done; docs/scf.md lists the kinds.
     residual_norm : float
         Norm of the real residual of the point that came in.
     control_norm : float

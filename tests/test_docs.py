@@ -1,0 +1,44 @@
+"""Every python and console block of the README and the manual runs, page by page."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from pyscf.pbc.tools import pyscf_ase
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+PROGRAMS = {"python": [sys.executable], "pyscf-crop-bench": [sys.executable, "-m", "pyscf_crop.benchmark"]}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+def test_python_blocks(page, tmp_path, monkeypatch, capsys):
+    if "pyscf_ase" in PAGES[page] and "forces" not in pyscf_ase.PySCF.implemented_properties:
+        pytest.skip("this PySCF's calculator has no forces")
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in blocks(page, "python"):
+        exec(block, scope)
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in blocks(page, "text"))
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "console")))
+def test_console_blocks(page, tmp_path):
+    (tmp_path / "water.xyz").write_text("3\n0 1\nO 0 0 0\nH 0 0.757 0.587\nH 0 -0.757 0.587\n")
+    (tmp_path / "script.py").write_text("import sys; assert sys.argv[1:] == ['its', 'arguments']")
+    for block in blocks(page, "console"):
+        command, *shown = block.splitlines()
+        program, *arguments = shlex.split(command.removeprefix("$ "))
+        done = subprocess.run([*PROGRAMS[program], *arguments], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert shown[:1] == done.stdout.splitlines()[:1]
