@@ -4,6 +4,7 @@ NumPy and SciPy wheels each bring a BLAS, beside PySCF's OpenMP. Each pool spins
 work, on the cores that the next one needs, and the model alternates between them many times a second.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,8 @@ from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
-THREADED = 150  # basis functions from which the model's products gain from NumPy's threads
+THREADED = 150  # basis functions from which the model's work is worth spreading over threads
+THREADED_BLAS = 600  # and from which NumPy's own pool gains more in diagonalising than its spinning costs
 
 # A pool's size belongs to the whole process. The first Python thread in saves it, the last out restores it.
 _LOCK = threading.Lock()
@@ -32,7 +34,7 @@ def _pools() -> list[Any]:
 def blas_threads(size: int) -> Iterator[None]:
     """One BLAS thread or, for large matrices, NumPy's pool alone threaded."""
     with _LOCK:
-        pools = [pool for pool in _pools() if size < THREADED or "scipy.libs" in pool.filepath]
+        pools = [pool for pool in _pools() if size < THREADED_BLAS or "scipy.libs" in pool.filepath]
         for pool in pools:
             if not _holders.get(pool.filepath):
                 _sizes[pool.filepath] = pool.get_num_threads()
@@ -56,8 +58,13 @@ def workers(size: int) -> int:
 def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) -> list[T]:
     """`function` of each item, on `workers` threads. Each has one BLAS and one OpenMP thread, so that the
     element-wise work between its matrix products runs in parallel too."""
-    count = min(workers(size), len(items))
-    if count < 2:
+    if min(workers(size), len(items)) < 2:
         return [function(item) for item in items]
-    with blas_threads(0), ThreadPoolExecutor(count, initializer=lib.num_threads, initargs=(1,)) as pool:
-        return list(pool.map(function, items))
+    with blas_threads(0):
+        return list(_executor(workers(size), os.getpid()).map(function, items))
+
+
+@cache
+def _executor(count: int, process: int) -> ThreadPoolExecutor:
+    """Kept, so that each thread reuses its work memory. Threads do not survive into a forked `process`."""
+    return ThreadPoolExecutor(count, "pyscf-crop", initializer=lib.num_threads, initargs=(1,))

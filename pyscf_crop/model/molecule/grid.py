@@ -67,7 +67,7 @@ class CoarseGrid:
                 if self._variables == 5:
                     channel[4, part] = np.einsum("xig,xig->g", values[1:], local @ values[1:]) / 2
 
-        parallel_map(fill, self._blocks, self._size)
+        parallel_map(lambda blocks: list(map(fill, blocks)), self._shares(), self._size)
         result[:, 1:4] *= 2
         return result
 
@@ -87,9 +87,11 @@ class CoarseGrid:
                     matrix[where] += local.ravel()
             return result
 
-        shares = [self._blocks[i :: workers(n)] for i in range(workers(n))]
-        result = np.sum(parallel_map(integrate, shares, n), axis=0).reshape(-1, n, n)
+        result = np.sum(parallel_map(integrate, self._shares(), n), axis=0).reshape(-1, n, n)
         return result + result.transpose(0, 2, 1)
+
+    def _shares(self) -> list[Any]:
+        return [self._blocks[i :: workers(self._size)] for i in range(workers(self._size))]
 
     def _evaluate(self, part: slice, order: int) -> tuple[slice, np.ndarray, np.ndarray]:
         values = dft.numint.eval_ao(self._mol, self._coords[part], deriv=order)

@@ -37,7 +37,7 @@ class HypercontractedIntegrals:
 
         fit, shares = fitting_functions(aux, method)
         fit = fit.astype(np.float32)
-        self._zeta = self._projected_integrals(mol, aux, (weighted @ orbitals.T).astype(np.float32)) @ fit
+        self._zeta = self._projected_integrals(mol, aux, (weighted @ orbitals.T).astype(np.float32), fit)
         del fit
         self._solve_normal_equations(weighted)
         self._kernel = []
@@ -59,7 +59,7 @@ class HypercontractedIntegrals:
         density = np.concatenate(
             self._map(lambda rows: np.einsum("gi,gi->g", values[rows] @ dm, values[rows]))
         )
-        result = values.T @ ((self._zeta @ (density @ self._zeta))[:, None] * values)
+        result = self._to_basis((self._zeta @ (density @ self._zeta))[:, None] * values)
         return (result + result.T) / 2
 
     def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
@@ -73,17 +73,22 @@ class HypercontractedIntegrals:
             np.matmul(pairs, values[: rows.stop], out=half[rows])
 
         self._map(strip)
-        result = values.T @ half
+        result = self._to_basis(half)
         return result + sign * result.T
+
+    def _to_basis(self, half: np.ndarray) -> np.ndarray:
+        """sum_g f_i(g) half[g, j]"""
+        parts = np.array_split(half, workers(self._size), axis=1)
+        return np.hstack(parallel_map(lambda part: self._values.T @ part, parts, self._size))
 
     def _map(self, function: Any) -> list[Any]:
         """`function` of every strip. The later ones are longer, so they start first."""
         return parallel_map(function, self._strips[::-1], self._size)[::-1]
 
-    def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray) -> np.ndarray:
-        """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side of the fit, for the functions u in `duals`."""
+    def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray, fit: np.ndarray) -> np.ndarray:
+        """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side of the fit, for the u in `duals` and P in `fit`."""
         result = np.zeros((len(duals), aux.nao), np.float32)
-        both, batch = gto.conc_mol(mol, aux), workers(mol.nao)
+        both, batch = gto.conc_mol(mol, aux), 3 * workers(mol.nao)  # so that light and heavy atoms even out
         atoms = [(first, last) for first, last, _, _ in mol.aoslice_by_atom() if last > first]
         for start in range(0, len(atoms), batch):
             blocks = parallel_map(
@@ -96,7 +101,7 @@ class HypercontractedIntegrals:
                     result[rows] += products.reshape(len(products), -1) @ integrals
 
             self._map(add)
-        return result
+        return np.concatenate(self._map(lambda rows: result[rows] @ fit))
 
     def _solve_normal_equations(self, weighted: np.ndarray) -> None:
         """zeta <- ((W W^T)^2 + RIDGE)^-1 zeta, by a Cholesky factor that stores one triangle only."""
