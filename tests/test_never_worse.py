@@ -236,3 +236,12 @@ def test_a_slice_of_the_sweep(seed):
         set(),
         set(),
     ]
+
+
+@every_route
+def test_a_level_shift_does_not_bias_smeared_occupations(route):
+    def make():
+        return smeared(ks(molecule("O 0 0 0; H 0 0 .97", spin=1), "lda,vwn"), sigma=0.01, fix_spin=True)
+
+    mf = solve(ROUTES[route](make()), level_shift=0.1)
+    assert mf.converged and mf.e_free == pytest.approx(solve(make()).e_free, abs=1e-7, rel=0)

@@ -75,7 +75,7 @@ class Run:
     def forecast(self, envs: dict[str, Any], keep_shift: bool) -> Forecast | None:
         """The model's solution near the loop's newest point, which it has not yet passed to `cycle`."""
         system, problem, mf = self.system, self.problem, envs["mf"]
-        if self._source is None or (np.any(problem.level_shift) and (keep_shift or problem.fractional)):
+        if self._source is None or (keep_shift and np.any(problem.level_shift)):
             return None
         point = loop_point(system, envs["fock"], envs["dm"])
         point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
@@ -101,7 +101,11 @@ class Run:
         previous = None if call.f_prev is None else system.blocks(call.f_prev)
         source = previous if self._source is None else self._source
         shift = problem.shift(system, point.dm)
-        if self.iteration.fractional:  # a level shift changes the occupations, so it is part of the problem
+        # A level shift changes fractional occupations, and so the solution. If the extra cycle is to remove
+        # it, the unshifted problem is the one to solve; otherwise the shift is a part of the problem.
+        if self.iteration.fractional and loop.conv_check:
+            problem.level_shift = 0.0
+        elif self.iteration.fractional:
             point = replace(point, fock=point.fock + shift, effective=point.effective + shift)
         if source is not None:
             point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(call.mf))
