@@ -245,3 +245,15 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
 
     mf = solve(ROUTES[route](make()), level_shift=0.1)
     assert mf.converged and mf.e_free == pytest.approx(solve(make()).e_free, abs=1e-7, rel=0)
+
+
+@both_routes
+def test_a_state_that_a_linear_group_cannot_hold(route):
+    def make():
+        mol = molecule("C 0 0 0; O 0 0 2.486", "3-21g", charge=1, spin=1, symmetry=True)
+        return scf.UHF(mol).set(level_shift=0.3)
+
+    mf = ROUTES[route](make())
+    log = capture_log(mf, 2)
+    assert solve(mf).e_tot == pytest.approx(solve(make()).e_tot, abs=1e-7, rel=0)
+    assert "symmetry='D2h' or 'C2v'" in log.getvalue()

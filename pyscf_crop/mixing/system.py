@@ -149,6 +149,14 @@ class System:
         """The largest eigenvalue of the difference of two densities, as a share of a full orbital."""
         return float(abs(self.occupations(a - b)).max()) / self.capacity(b)
 
+    def is_cylindrical(self, dm: np.ndarray) -> bool:
+        """In a linear group, whether the x and y components of each irrep hold as many electrons."""
+        irreps, populations = np.asarray(self.basis.orbsym), self.orthonormal(dm)[:, 0].diagonal(0, 1, 2).real
+        return all(
+            abs(populations @ (1.0 * (irreps == irrep) - (irreps == irrep ^ 1))).max() < 0.5
+            for irrep in set(irreps.tolist()) - {0, 1, 4, 5}  # PySCF's numbers of the one-dimensional ones
+        )
+
     def is_idempotent(self, dm: np.ndarray) -> bool:
         """Whether every natural occupation is a whole number."""
         occupations = self.occupations(dm)

@@ -139,7 +139,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""
-        shaped_by = run.iteration.safeguard is not None, run.history.layout.damped
+        shaped_by = run.guarded, run.history.layout.damped
         return (self.safeguard, bool(self.damp)) == shaped_by
 
     def _start(self, call: Call, loop: Loop, path: str | None, log: Any) -> Run:

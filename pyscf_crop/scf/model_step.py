@@ -57,7 +57,7 @@ class ModelStep:
     def __init__(self, iteration: Iteration) -> None:
         self._iteration, self._system, self._problem = iteration, iteration.system, iteration.problem
         self.preconditioner: Preconditioner | None = None
-        self.used = False
+        self.used = self.found_uneven_shell = False
         self._dropped = False
         self._orientation: Orientation | None = None
         self._builds = 0
@@ -138,6 +138,13 @@ class ModelStep:
 
         fill = Occupations(mf, self._system, problem, present.dm)
         solution, steps = self.preconditioner.solve(mixed, fill, not from_guess and cycle.kind != "energy")
+        if (
+            problem.cylindrical
+            and not problem.fractional
+            and not self._system.is_cylindrical(solution.last.dm)
+        ):
+            self.found_uneven_shell = True
+            raise NotApplicable("its solution has an unevenly filled shell")
         if not (problem.objective or problem.fractional) and self._leaves_state(solution, present, fill):
             self.preconditioner.forget_forecast()
             return None, replace(cycle, model_steps=steps)

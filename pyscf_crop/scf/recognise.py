@@ -62,7 +62,8 @@ def problem_of(call: Call, loop: Loop, system: System) -> Problem:
     problem = Problem(tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)))
     problem.level_shift = level_shift(mf, loop)
     problem.fractional, problem.own_guess = is_smeared(mf), has_own_guess(mf, loop)
-    problem.cylindrical = bool(mf.mol.symmetry) and mf.mol.groupname in ("Dooh", "Coov")
+    problem.cylindrical = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
+    problem.cylindrical &= system.shape[-1] == mf.mol.nao
     problem.known_occupations = has_known_occupations(mf)
     if not problem.known_occupations:
         return problem

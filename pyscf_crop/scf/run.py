@@ -1,5 +1,6 @@
 """The state of one SCF run, and its cycle: residual, mix, precondition, return."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..mixing.diagnosis import Diagnosis
+from ..mixing.diagnosis import CYLINDRICAL, Diagnosis
 from ..mixing.history import History
 from ..mixing.iteration import Iteration, Method
 from ..mixing.record import Cycle
@@ -48,12 +49,16 @@ class Run:
         self._h1e = None if call.h1e is None else np.array(call.h1e)
         self._source: np.ndarray | None = None  # the matrix diagonalised last, level shift included
         self._electrons = 0.0
+        self.guarded, self._began_after_guess = safeguard, loop.cycle != 0
+        self._first: Any = None  # the first point and its trial point, kept in a linear group
 
     def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift."""
         present, source, shift = self._present(call, loop, options)
 
         trial = self._trial(call, loop, present, source, options)
+        if self.problem.cylindrical and not self.record:
+            self._first = deepcopy((present, trial))
         if trial is None:
             mixed, cycle = present, Cycle.plain(float(np.linalg.norm(present.residual)))
         else:
@@ -63,7 +68,13 @@ class Run:
         if options.precondition:
             evaluate = partial(self._evaluate, call.mf, call, loop)
             output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
-        if output is None:
+        if self.model.found_uneven_shell and self.iteration.safeguard:
+            log.warn(
+                "CROP starts again as plain DIIS: the state that it finds cannot converge.%s", CYLINDRICAL
+            )
+            mixed = self._start_again_as_diis()
+            output = mixed.effective + self.problem.shift(self.system, mixed.dm)
+        elif output is None:
             output = self._without_model(mixed, shift, options.damp)
         if self.iteration.fractional and source is not None:
             output = self.iteration.damping.unless_stalled(output, present, source)
@@ -82,6 +93,16 @@ class Run:
         if problem.fractional:
             point.residual = system.fock_error(point.effective - self._source)
         return self.model.forecast(mf, point, envs["e_tot"] - envs["last_hf_e"])
+
+    def _start_again_as_diis(self) -> Point:
+        """Go back to the first point, and from there take the steps of PySCF's DIIS, which may by chance
+        reach a higher state that the loop can hold."""
+        present, trial = self._first
+        self.history.subspace.keep_newest(0)
+        if trial is not None and self._began_after_guess:
+            self.history.push(trial)
+        self.iteration = Iteration(self.system, self.problem, self.history, "anderson", guarded=False)
+        return trial or present
 
     def _without_model(self, mixed: Point, shift: Any, damp: float) -> np.ndarray:
         """The mixed matrix, damped and shifted. Damping would only slow a model's solution."""
