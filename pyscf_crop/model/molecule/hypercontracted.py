@@ -86,7 +86,7 @@ class HypercontractedIntegrals:
         return parallel_map(function, self._strips[::-1], self._size)[::-1]
 
     def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray, fit: np.ndarray) -> np.ndarray:
-        """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side of the fit, for the u in `duals` and P in `fit`."""
+        """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side, for the u in `duals` and P in `fit`."""
         result = np.zeros((len(duals), aux.nao), np.float32)
         both, batch = gto.conc_mol(mol, aux), 3 * workers(mol.nao)  # so that light and heavy atoms even out
         atoms = [(first, last) for first, last, _, _ in mol.aoslice_by_atom() if last > first]
