@@ -254,6 +254,6 @@ def test_a_state_that_a_linear_group_cannot_hold(route):
         return scf.UHF(mol).set(level_shift=0.3)
 
     mf = ROUTES[route](make())
-    log = capture_log(mf, 2)
+    log = capture_log(mf, 3)
     assert solve(mf).e_tot == pytest.approx(solve(make()).e_tot, abs=1e-7, rel=0)
     assert "symmetry='D2h' or 'C2v'" in log.getvalue()

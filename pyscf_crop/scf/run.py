@@ -69,7 +69,7 @@ class Run:
             evaluate = partial(self._evaluate, call.mf, call, loop)
             output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
         if self.model.found_uneven_shell and self.iteration.safeguard:
-            log.warn(
+            log.note(
                 "CROP starts again as plain DIIS: the state that it finds cannot converge.%s", CYLINDRICAL
             )
             mixed = self._start_again_as_diis()
