@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pytest
 from pyscf import ao2mo, dft, gto, scf
 
 from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
@@ -52,6 +53,14 @@ def set_repulsion(mf, u):
 def pruned(mf):
     """Older PySCF drops linear dependences only when asked."""
     return mf if hasattr(mf, "check_linear_dependency") else scf.addons.remove_linear_dep_(mf, 1e-6, 1e-6)
+
+
+def pyscf_ase():
+    """PySCF's module for ASE. Older releases have no calculator that imports, or that gives forces."""
+    module = pytest.importorskip("pyscf.pbc.tools.pyscf_ase", exc_type=ImportError)
+    if "forces" not in module.PySCF.implemented_properties:
+        pytest.skip("this PySCF's calculator has no forces")
+    return module
 
 
 def solve(mf, mixer=None, **attributes):

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from pyscf.pbc.tools import pyscf_ase
+from helpers import pyscf_ase
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -22,8 +22,8 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
-    if "pyscf_ase" in PAGES[page] and "forces" not in pyscf_ase.PySCF.implemented_properties:
-        pytest.skip("this PySCF's calculator has no forces")
+    if "pyscf_ase" in PAGES[page]:
+        pyscf_ase()
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in blocks(page, "python"):

@@ -238,6 +238,27 @@ def test_a_slice_of_the_sweep(seed):
     ]
 
 
+@both_routes
+@pytest.mark.parametrize(("seed", "energy"), [(30277, -1500.139443), (30436, -91.58056)])
+def test_the_energy_steers_frac_occ_from_a_poor_guess(route, seed, energy):
+    mf = solve(ROUTES[route](sweep.draw(seed).build()))
+    assert mf.converged and mf.e_tot == pytest.approx(energy, abs=1e-5)
+
+
+@both_routes
+@pytest.mark.parametrize(("atom", "spin"), [("O", 2), ("B", 1), ("O 0 0 0; H 0 0 .97", 1)])
+def test_frac_occ_keeps_its_evenly_filled_shell(route, atom, spin):
+    def make():
+        return scf.addons.frac_occ(scf.UHF(molecule(atom, spin=spin)))
+
+    assert solve(ROUTES[route](make())).e_tot == pytest.approx(solve(make()).e_tot, abs=1e-8, rel=0)
+
+
+def test_a_smeared_shell_is_not_turned():
+    mf = solve(accelerate(sweep.draw(30080).build()))
+    assert mf.converged and len(mf.diis.record) <= 6
+
+
 @every_route
 def test_a_level_shift_does_not_bias_smeared_occupations(route):
     def make():

@@ -7,7 +7,7 @@ import ase.build
 import ase.optimize
 import numpy as np
 import pytest
-from helpers import cation, ks, molecule, solve
+from helpers import cation, ks, molecule, pyscf_ase, solve
 from pyscf import scf
 
 import pyscf_crop
@@ -48,9 +48,7 @@ def test_an_objects_own_settings_win(own, expected):
 
 
 def test_an_ase_optimisation():
-    calculators = pytest.importorskip("pyscf.pbc.tools.pyscf_ase")
-    if "forces" not in calculators.PySCF.implemented_properties:
-        pytest.skip("this PySCF's calculator has no forces")
+    calculators = pyscf_ase()
 
     def optimised(prepare=lambda mf: mf):
         atoms, cycles = ase.build.molecule("H2O"), []

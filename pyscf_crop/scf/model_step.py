@@ -180,7 +180,7 @@ class ModelStep:
         if model.missing:
             log.warn(SHORT_OF_MEMORY, "a reduced", enough_memory(mf, model.missing))
         real_molecule = np.ndim(call.h1e) == 2 and np.isrealobj(present.fock) and not hasattr(mf, "cell")
-        if real_molecule and isinstance(mf, scf.hf.KohnShamDFT) and not self._problem.fractional:
+        if real_molecule and isinstance(mf, scf.hf.KohnShamDFT):
             self._orientation = Orientation.of(mf.mol, system, call.h1e)
 
     def _oriented(
@@ -191,12 +191,14 @@ class ModelStep:
         if orientation is None or (from_guess and not free):
             return point
         dm = fill(point)[0]
-        early = free and (from_guess or norm > NEAR) and self._problem.known_occupations
+        same_state = self._system.distance(dm, present.dm) < SAME_STATE
+        early = free and (from_guess or norm > NEAR or not same_state) and self._problem.known_occupations
         angles = orientation.angles_to_grid(dm) if early else None
         if angles is None and not from_guess:
-            if orientation.torque(present.residual, present.dm) > max(self._problem.tolerance, norm / 2):
+            gradient = self._system.commutator(present.fock, present.dm)
+            if orientation.torque(gradient, present.dm) > max(self._problem.tolerance, norm / 2):
                 self._orientation = None  # nothing is left but the torque, so the shell has to turn
-            elif self._system.distance(dm, present.dm) < SAME_STATE:
+            elif same_state:
                 angles = orientation.angles_back(dm, present.dm)
         if angles is None:
             return point

@@ -1,5 +1,6 @@
 """Reads from an SCF object, once a run, the basis it works in and what it is solving."""
 
+import inspect
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -65,14 +66,14 @@ def problem_of(call: Call, loop: Loop, system: System) -> Problem:
     problem.cylindrical = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
     problem.cylindrical &= system.shape[-1] == mf.mol.nao
     problem.known_occupations = has_known_occupations(mf)
-    if not problem.known_occupations:
+    if not (problem.known_occupations or (shares_frontier(mf) and not problem.fractional)):
         return problem
     if problem.fractional:
         problem.mu = None if getattr(mf, "mu0", None) is None else np.atleast_1d(mf.mu0)
         problem.objective = "E - TS" if problem.mu is None else "E - TS - mu N"
     elif not (np.any(problem.level_shift) and problem.own_guess):  # else the shift may hold a state
         problem.objective = "E"
-        problem.aufbau = not (
+        problem.aufbau = problem.known_occupations and not (
             getattr(mf, "irrep_nelec", None) or system.open_shell or isinstance(mf, scf.dhf.DHF)
         )
     return problem
@@ -97,6 +98,15 @@ def has_known_occupations(mf: Any) -> bool:
     rules = [vars(cls)["get_occ"] for cls in type(mf).__mro__ if "get_occ" in vars(cls)]
     known = _known_rules(hasattr(mf, "cell"))
     return "get_occ" not in vars(mf) and all(rule in known for rule in rules)
+
+
+def shares_frontier(mf: Any) -> bool:
+    """Whether `mf` has PySCF's ``frac_occ``, which fills the lowest levels like its own rule."""
+    rule: Any = vars(mf).get("get_occ")
+    if getattr(rule, "__qualname__", None) != f"{scf.addons.frac_occ.__name__}.<locals>.get_occ":
+        return False
+    wrapped = inspect.getclosurevars(rule).nonlocals.get("old_get_occ")
+    return getattr(wrapped, "__func__", None) in _known_rules(False)
 
 
 def is_smeared(mf: Any) -> bool:
