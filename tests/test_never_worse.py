@@ -269,6 +269,15 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
 
 
 @both_routes
+def test_a_smeared_state_that_breaks_the_point_group(route):
+    make = sweep.draw(20881).build
+    mf = ROUTES[route](make())
+    log = capture_log(mf, 2)
+    assert solve(mf).converged and mf.e_tot == pytest.approx(solve(make()).e_tot, abs=1e-6, rel=0)
+    assert "may end higher" in log.getvalue() and "breaks the point group" in log.getvalue()
+
+
+@both_routes
 def test_a_state_that_a_linear_group_cannot_hold(route):
     def make():
         mol = molecule("C 0 0 0; O 0 0 2.486", "3-21g", charge=1, spin=1, symmetry=True)

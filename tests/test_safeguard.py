@@ -87,7 +87,7 @@ def test_no_aufbau_solution_gives_one_warning(name, route):
     mf = ROUTES[route](replace(CASES[name], grid_level=1).build())
     log = capture_log(mf, 2)
     assert not solve(mf).converged
-    assert log.getvalue().count("WARN") == 1
+    assert log.getvalue().count("WARN") == 1 + log.getvalue().count("starts again as plain DIIS") <= 2
     assert all(word in log.getvalue() for word in ("keep swapping", "smearing", "frac_occ", "newton", "spin"))
 
 

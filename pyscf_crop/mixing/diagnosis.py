@@ -37,6 +37,10 @@ CYLINDRICAL = (
     " In the groups Dooh and Coov, PySCF makes x and y orbitals alike, so an unevenly filled pi or delta "
     "shell cannot converge: build the molecule with symmetry='D2h' or 'C2v'."
 )
+ASYMMETRIC = (
+    " Its unevenly filled shell breaks the point group, and under smearing PySCF counts that in the "
+    "gradient: build the molecule with symmetry='D2h', 'C2v' or False."
+)
 WITHOUT_MODEL = " The response model chose this path, and CROPDIIS(precondition=False) takes another."
 
 

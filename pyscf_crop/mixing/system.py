@@ -111,6 +111,10 @@ class System:
         """`blocks`, in the orthonormal basis, without the elements that symmetry forbids."""
         return blocks * self._allowed
 
+    def asymmetry(self, fock: np.ndarray) -> float:
+        """The norm of the elements of `fock` that symmetry forbids."""
+        return float(np.linalg.norm(adjoint(self.x) @ fock @ self.x * ~self._allowed))
+
     def fock_error(self, change: np.ndarray) -> np.ndarray:
         """A `change` of the Fock matrix in the orthonormal basis, laid out like the commutator."""
         return (adjoint(self.x) @ change @ self.x * self._allowed).ravel()

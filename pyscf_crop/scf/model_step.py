@@ -84,8 +84,12 @@ class ModelStep:
             log.info("CROP runs without the response model (no preconditioner): %s", reason)
             if isinstance(error, OutOfMemory):
                 log.warn(SHORT_OF_MEMORY, "no", enough_memory(call.mf, error.missing))
-            self.preconditioner, self._dropped, output = None, True, None
+            self.drop()
+            output = None
         return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
+
+    def drop(self) -> None:
+        self.preconditioner, self._dropped = None, True
 
     def forecast(self, mf: Any, present: Point, last_change: float) -> Forecast | None:
         """Where the run would end, without a level shift; None if the model cannot be trusted with that.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..mixing.diagnosis import CYLINDRICAL, Diagnosis
+from ..mixing.diagnosis import ASYMMETRIC, CYLINDRICAL, Diagnosis
 from ..mixing.history import History
 from ..mixing.iteration import Iteration, Method
 from ..mixing.record import Cycle
@@ -21,6 +21,10 @@ from .loop import Loop
 from .model_step import Forecast, Mix, ModelStep
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
+SETTLED = 0.01  # a residual this share of the symmetry-forbidden elements can no longer remove them
+START_AGAIN = (
+    "CROP starts again as plain DIIS, which may end higher: the state that it finds cannot converge."
+)
 SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
 
 
@@ -50,14 +54,14 @@ class Run:
         self._source: np.ndarray | None = None  # the matrix diagonalised last, level shift included
         self._electrons = 0.0
         self.guarded, self._began_after_guess = safeguard, loop.cycle != 0
-        self._first: Any = None  # the first point and its trial point, kept in a linear group
+        self._first: Any = None  # the first point and its trial point, kept if the run may start again
 
     def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift."""
         present, source, shift = self._present(call, loop, options)
 
         trial = self._trial(call, loop, present, source, options)
-        if self.problem.cylindrical and not self.record:
+        if (self.problem.cylindrical or self._tests_symmetry(call)) and not self.record:
             self._first = deepcopy((present, trial))
         if trial is None:
             mixed, cycle = present, Cycle.plain(float(np.linalg.norm(present.residual)))
@@ -68,10 +72,8 @@ class Run:
         if options.precondition:
             evaluate = partial(self._evaluate, call.mf, call, loop)
             output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
-        if self.model.found_uneven_shell and self.iteration.safeguard:
-            log.note(
-                "CROP starts again as plain DIIS: the state that it finds cannot converge.%s", CYLINDRICAL
-            )
+        if cause := self._dead_end(call, present, cycle):
+            log.warn(START_AGAIN + cause)
             mixed = self._start_again_as_diis()
             output = mixed.effective + self.problem.shift(self.system, mixed.dm)
         elif output is None:
@@ -94,10 +96,26 @@ class Run:
             point.residual = system.fock_error(point.effective - self._source)
         return self.model.forecast(mf, point, envs["e_tot"] - envs["last_hf_e"])
 
+    def _tests_symmetry(self, call: Call) -> bool:
+        """Under smearing the loop's gradient includes the elements that symmetry forbids."""
+        return self.system.has_symmetry and recognise.is_smeared(call.mf)
+
+    def _dead_end(self, call: Call, present: Point, cycle: Cycle) -> str | None:
+        """Why the loop can never accept the state that the run is heading for, if that is so."""
+        if self.iteration.safeguard is None or self._first is None:
+            return None
+        if self.model.found_uneven_shell:
+            return CYLINDRICAL
+        if self._tests_symmetry(call) and self.record:
+            least = max(3 * self.problem.tolerance, cycle.residual_norm / SETTLED)
+            return ASYMMETRIC if self.system.asymmetry(present.fock) > least else None
+        return None
+
     def _start_again_as_diis(self) -> Point:
         """Go back to the first point, and from there take the steps of PySCF's DIIS, which may by chance
         reach a higher state that the loop can hold."""
         present, trial = self._first
+        self.model.drop()
         self.history.subspace.keep_newest(0)
         if trial is not None and self._began_after_guess:
             self.history.push(trial)
