@@ -1,30 +1,26 @@
-"""`accelerate`, and the mixins through which it takes part in ``kernel()`` and in scanners."""
+"""`accelerate`, and the mixin through which it takes part in ``kernel()``."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from pyscf import gto, lib, scf
+from pyscf import lib, scf
 
 from ..solvers import checks
 from ..vector import VectorCROPDIIS
 from .cheap_start import cheap_settings
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .early_stop import EarlyStop
+from .following import Base, Following
 from .loop import Announced
 from .mixers import CROPDIIS, SCFMixer
-from .recognise import has_built_in_guess, is_smeared
+from .recognise import has_built_in_guess
 from .stability import Analysis
-from .trajectory import Trajectory
 
 SCF = TypeVar("SCF")
-if TYPE_CHECKING:
-    Base = Any
-else:
-    Base = object
 
 
 @dataclass(frozen=True)
@@ -145,36 +141,6 @@ class Accelerated(Base):
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""
         return _new, (_plain_class(type(self)),), self.__getstate__()
-
-
-class Following(Base):
-    """Mixin for an accelerated scanner, which predicts each guess from the earlier geometries."""
-
-    __name_mixin__ = "Following"
-    _crop_trajectory = Trajectory()
-    _crop_orbitals: Any = None
-
-    def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
-        if not self._crop_settings.extrapolate:
-            return super().__call__(mol_or_geom, **kwargs)
-        mol = (
-            mol_or_geom
-            if isinstance(mol_or_geom, gto.MoleBase)
-            else self.mol.set_geom_(mol_or_geom, inplace=False)
-        )
-        self.reset(mol)
-        label = mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)
-        overlap = np.asarray(self.get_ovlp(mol))
-        # The user may have cleared or replaced the orbitals, to leave the state that was being followed.
-        path, orbitals = self._crop_trajectory, self._crop_orbitals
-        path, self._crop_trajectory = path if orbitals is self.mo_coeff else Trajectory(), Trajectory()
-        if "dm0" not in kwargs and (guess := path.predict(label, overlap, is_smeared(self))) is not None:
-            kwargs["dm0"] = guess
-        energy = super().__call__(mol, **kwargs)
-        if self.converged:
-            self._crop_trajectory = path.extended(label, overlap, np.asarray(self.make_rdm1()))
-            self._crop_orbitals = self.mo_coeff
-        return energy
 
 
 def accelerate(
