@@ -75,6 +75,10 @@ class System:
     def blocks(self, matrices: Any) -> np.ndarray:
         return np.asarray(matrices).reshape(-1, *self.overlap.shape)
 
+    def spin_blocks(self, fock: Any) -> np.ndarray:
+        """PySCF's Fock matrix as `Point.fock`: in place of Roothaan's, those of the two spins."""
+        return self.blocks([fock.focka, fock.fockb] if self.open_shell else fock)
+
     def native(self, blocks: np.ndarray) -> np.ndarray:
         """`blocks` in the shape that PySCF uses; a restricted open shell may have one spin or two."""
         return blocks.reshape((2, *self.shape) if self.open_shell and len(blocks) == 2 else self.shape)

@@ -11,6 +11,7 @@ from pyscf import lib
 
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
+from .molecule.orientation import STILL
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
 Product = Callable[[np.ndarray], np.ndarray]
@@ -19,7 +20,6 @@ STEP = 1e-4  # radians, for the finite difference: the functional's third deriva
 EXCLUDED = 100.0  # Eh; the eigenvalue given to rotations that are left out
 RESIDUAL = 3e-3  # of an eigenvector; its eigenvalue errs by the square of this over the next gap
 ROOTS = 3  # found together, so that a mode of another symmetry than the first has time to show
-STILL = 1e-2  # a density that changes by less under a rigid rotation of one radian does not turn
 
 
 class Hessian:

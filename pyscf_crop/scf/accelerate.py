@@ -54,6 +54,11 @@ class Accelerated(Base):
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
 
+    @property
+    def _own_kernel(self) -> Kernel | None:
+        kernel = self._crop_kernel
+        return kernel if kernel and kernel.owner == id(self) else None
+
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         if not isinstance(self.diis, SCFMixer):
             return super().scf(dm0, **kwargs)
@@ -63,13 +68,13 @@ class Accelerated(Base):
         return self.e_tot
 
     def post_kernel(self, envs: dict[str, Any]) -> None:
-        if (kernel := self._crop_kernel) and kernel.owner == id(self):
+        if kernel := self._own_kernel:
             kernel.last = envs["fock"], envs["dm"]
         super().post_kernel(envs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-        kernel = self._crop_kernel
-        if kernel is None or kernel.owner != id(self) or not kernel.cheap or len(args) < 2:
+        kernel = self._own_kernel
+        if kernel is None or not kernel.cheap or len(args) < 2:
             return super().get_veff(*args, **kwargs)
         mol, dm = args[:2]
         kernel.builds += 1
@@ -129,8 +134,8 @@ class Accelerated(Base):
             yield kernel
 
     def _finalize(self) -> Any:
-        kernel = self._crop_kernel
-        if kernel and kernel.owner == id(self) and kernel.early_stop is not None:
+        kernel = self._own_kernel
+        if kernel and kernel.early_stop is not None:
             kernel.early_stop.finish(self)
         return super()._finalize()
 

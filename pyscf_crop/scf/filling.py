@@ -7,7 +7,7 @@ from pyscf import lib
 
 from ..mixing.problem import Problem
 from ..mixing.system import Point, System, adjoint
-from .recognise import entropy_term
+from .recognise import entropy_term, has_own_eig
 
 
 class Occupations:
@@ -18,14 +18,13 @@ class Occupations:
     """
 
     def __init__(self, mf: Any, system: System, problem: Problem, present: np.ndarray) -> None:
-        self._mf = mf.view(type(mf))
-        self._mf.verbose, self._mf.scf_summary = 0, {}
+        self._mf = silent_copy(mf)
         self._system, self._problem, self._present = system, problem, present
         blocks = list(system.basis) if system.has_k_points else [system.basis]
         self._is_plain = not (
             system.open_shell
             or any(hasattr(x, "orbsym") or x.shape[0] != x.shape[1] for x in blocks)
-            or {"eig", "_eigh"} & set(vars(mf))
+            or has_own_eig(mf)
             or mf.mol.symmetry
             or len(system.overlap[0]) > 2 * mf.mol.nao  # PySCF rescales the small component
         )
@@ -67,6 +66,14 @@ class Occupations:
         occupations = np.take_along_axis(np.linalg.eigvalsh(present), shares.argsort().argsort(), axis=-1)
         orbitals = system.x @ vectors
         return (orbitals * occupations[..., None, :]) @ adjoint(orbitals)
+
+
+def silent_copy(mf: Any) -> Any:
+    """A copy whose Fock builds leave `mf` and its solvent as they are."""
+    copy = mf.view(type(mf)).set(verbose=0, scf_summary={})
+    if getattr(mf, "with_solvent", None) is not None:
+        copy.with_solvent = mf.with_solvent.view(type(mf.with_solvent))
+    return copy
 
 
 def loop_point(system: System, fock: Any, dm: Any) -> Point:

@@ -94,6 +94,10 @@ def has_built_in_guess(mf: Any) -> bool:
     return named and "get_init_guess" not in vars(mf)
 
 
+def has_own_eig(mf: Any) -> bool:
+    return bool({"eig", "_eigh"} & set(vars(mf)))
+
+
 def has_known_occupations(mf: Any) -> bool:
     rules = [vars(cls)["get_occ"] for cls in type(mf).__mro__ if "get_occ" in vars(cls)]
     known = _known_rules(hasattr(mf, "cell"))
@@ -131,7 +135,7 @@ def _known_rules(periodic: bool) -> list[Any]:
 def _loop_basis(s: np.ndarray, f: Any, mf: Any) -> Any:
     """The orthonormal basis that the SCF loop diagonalises in, tagged with its irreps."""
     options = {"x": mf.check_linear_dependency(s, 0)} if hasattr(mf, "check_linear_dependency") else {}
-    if options and not {"eig", "_eigh"} & set(vars(mf)):
+    if options and not has_own_eig(mf):
         return options["x"]
     # Older PySCF, and remove_linear_dep, show their basis only in the orbitals.
     orbitals = mf.eig(f, s, **options)[1]

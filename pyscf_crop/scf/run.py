@@ -211,8 +211,7 @@ class Run:
         density = self.system.native(dm).copy()
         h1e = call.h1e if loop.h1e is None else loop.h1e
         fock = mf.get_fock(h1e, call.s, mf.get_veff(mf.mol, density), density)
-        spins = [fock.focka, fock.fockb] if self.system.open_shell else fock
-        return self.system.blocks(checks.finite("the Fock matrix of the mixed density", spins))
+        return checks.finite("the Fock matrix of the mixed density", self.system.spin_blocks(fock))
 
     def _evaluate(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray, offset: float) -> Point:
         return replace(self.system.evaluate(self._fock(mf, call, loop, dm), dm), energy_offset=offset)

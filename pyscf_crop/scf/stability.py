@@ -14,7 +14,7 @@ from ..model.hessian import Hessian, Product, corrected
 from ..model.molecule.orientation import rigid_rotations
 from ..model.response import ResponseModel
 from ..threads import blas_threads
-from .filling import loop_point
+from .filling import loop_point, silent_copy
 from .recognise import is_smeared, system_of
 
 DOUBTFUL = 0.02  # Eh; the model's eigenvalues are good to about half of this
@@ -107,14 +107,13 @@ class Analysis:
         return mf.get_fock(self._h1e, s, mf.get_veff(mf.mol, density), density)
 
     def _real_response(self, dm: np.ndarray, triplet: bool) -> np.ndarray:
-        return self._spin_matrices(self._real_fock(dm, self._unrestricted if triplet else None)) - self._base
-
-    def _spin_matrices(self, fock: Any) -> np.ndarray:
-        return self.system.blocks([fock.focka, fock.fockb] if self.system.open_shell else fock)
+        return (
+            self.system.spin_blocks(self._real_fock(dm, self._unrestricted if triplet else None)) - self._base
+        )
 
     @cached_property
     def _base(self) -> np.ndarray:
-        return self.point.fock if self._exact else self._spin_matrices(self._real_fock(self.point.dm))
+        return self.point.fock if self._exact else self.system.spin_blocks(self._real_fock(self.point.dm))
 
     @cached_property
     def _h1e(self) -> np.ndarray:
@@ -174,14 +173,6 @@ def unsupported(mf: Any) -> str | None:
     if hasattr(getattr(mf, "kpts", None), "ibz2bz"):
         return "k-point symmetry"
     return "Dirac-Hartree-Fock, which is no minimum" if isinstance(mf, scf.dhf.DHF) else None
-
-
-def silent_copy(mf: Any) -> Any:
-    """A copy whose Fock builds leave `mf` and its solvent as they are."""
-    copy = mf.view(type(mf)).set(verbose=0, scf_summary={})
-    if getattr(mf, "with_solvent", None) is not None:
-        copy.with_solvent = mf.with_solvent.view(type(mf.with_solvent))
-    return copy
 
 
 def _analysis_of(mf: Any) -> Analysis:

@@ -6,12 +6,11 @@ new residual shows for free whether the mixed one that it came from was true.
 """
 
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 
 from .events import Evaluate, Method, Point, Setting, Status, Step
-from .recovery import newton_like
+from .recovery import Stage, newton_like
 
 SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
 DRIFT = 2.0  # a trial residual this many times its usual multiple of the control one shows that to be false
@@ -24,8 +23,6 @@ PROGRESS = 0.9  # share of the smallest residual so far that counts as progress
 RETREATS = 30  # of a first step, each to a tenth
 ROUNDS = 6  # of all recoveries in a row without progress, before giving up
 BLUR = 4  # times epsilon: a relative change of x that is only rounding
-
-Stage = Generator[Evaluate | Step, Any, Point]
 
 
 def auto(setting: Setting, point: Point) -> Method:

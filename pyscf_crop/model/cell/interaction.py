@@ -11,7 +11,7 @@ from pyscf.gto.ft_ao import ft_ao
 from pyscf.pbc import tools
 
 from ..frontier import frontier_orbitals
-from ..functional import functional_of
+from ..functional import STIFFNESS, functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
 from .bloch import BlochGrid, mesh_for, periodic_box
 from .exchange import CellExchange, most_points, transfers
@@ -23,7 +23,6 @@ CUTOFFS = (6.0, 10.0, 16.0, 25.0, 40.0, 64.0)  # Eh; each has twice the points o
 LOST, LOST_WITH_GRADIENT = 3e-4, 3e-5
 LEAST_POINTS = 6  # for each basis function, for exchange to be worth having
 ACCURACY = 0.003
-STIFFNESS = 0.003  # Eh; as for a molecule's grid
 WORK = 56  # bytes for each function and point, while one k-point's Bloch functions are made
 
 

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..frontier import frontier_orbitals
-from ..functional import functional_of
+from ..functional import STIFFNESS, functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
 from .auxbasis import TIERS, Tier, auxiliary_molecule
 from .fitted import FittedIntegrals
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
 
-# Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
-# about this size. Adding as much keeps the model from wandering along them.
-STIFFNESS = 0.003
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
 REACH = 1.0
 # Basis functions up to which the whole three-index tensor is quicker, with exchange and without.
