@@ -200,3 +200,15 @@ def test_a_missing_ase_is_named(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="pip install ase"):
         read(tmp_path, PDB, "a.pdb")
     assert read(tmp_path, CLEAN.replace("water", 'Properties=species:S:1:pos:R:3 pbc="F F F"')).cell is None
+
+
+@pytest.mark.parametrize("comment", ["step", "3"])
+@pytest.mark.parametrize("frame", [-1, -2, -30000])
+def test_frames_from_the_end_of_a_long_trajectory(tmp_path, comment, frame):
+    frames = [CLEAN.replace("water", comment).replace("0.117", f"0.1{i:05}") for i in range(30000)]
+    assert read(tmp_path, "".join(frames), frame=frame).atom == read(tmp_path, frames[frame]).atom
+
+
+def test_a_fault_at_the_end_of_a_long_trajectory_has_its_line_number(tmp_path):
+    with pytest.raises(InputError, match="line 150003"):
+        read(tmp_path, CLEAN * 30000 + CLEAN.replace("0.117", "x"), frame=-1)

@@ -3,8 +3,9 @@
 import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 
 from pyscf.data.nist import BOHR
@@ -17,6 +18,7 @@ from .structure import SEVERAL_FRAMES, Structure, open_text, require_few_atoms
 Lines = Iterator[tuple[int, str]]
 
 TRAILER = 50  # lines after the atoms that are searched for another frame, or for a charge
+TAIL = 2**20  # bytes; ten frames of the most atoms that are taken
 VALUE = r"\s*[=:]?\s*\"?([+-]?\d+(?:\.\d*)?)\"?(?![\w.])"
 KEYS = {
     "charge": r"(?:total_|net_)?charge|chrg",
@@ -39,8 +41,25 @@ class Frame:
 
 
 def read_xyz(path: Path, frame: int | None, unit: str | None) -> Structure:
+    if frame and frame < 0:
+        with suppress(InputError):  # the whole file is then read, which gives the error its line number
+            return _structure(_from_end(path, frame), unit)
     with open_text(path) as file:
-        chosen = _choose(enumerate(file, start=1), frame)
+        return _structure(_choose(enumerate(file, start=1), frame), unit)
+
+
+def _from_end(path: Path, frame: int) -> Frame:
+    """Reads only the tail of a long trajectory, from the first line that repeats the file's first."""
+    with open_text(path) as file:
+        first = file.readline()
+        if file.encoding != "utf-8-sig" or path.stat().st_size <= TAIL:
+            raise InputError("it is read from its start")
+        file.seek(path.stat().st_size - TAIL)
+        file.readline()
+        return _choose(enumerate(dropwhile(first.__ne__, file)), frame)
+
+
+def _structure(chosen: Frame, unit: str | None) -> Structure:
     comment, stated = chosen.comment, _stated_unit(chosen) if unit is None else None
     scale = BOHR if (unit or stated) == "bohr" else 1.0
     extended = re.search(r"\b(lattice|properties)\s*=", comment, re.IGNORECASE)
