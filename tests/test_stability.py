@@ -184,9 +184,28 @@ def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
     assert "gave up" in log.getvalue() and scf.chkfile.load(mf.chkfile, "scf/e_tot") == mf.e_tot
 
 
-@pytest.mark.parametrize(("make", "warns"), [(equal_spins, True), (lambda: scf.UHF(cation()), False)])
+@pytest.mark.parametrize(
+    ("make", "warns"),
+    [
+        (equal_spins, True),
+        (lambda: scf.RHF(molecule("C 0 0 0; C 0 0 1.24")), True),
+        (lambda: scf.RHF(molecule("N 0 0 0; N 0 0 1.8")), True),
+        (lambda: scf.UHF(cation()), False),
+    ],
+)
 def test_by_default_a_saddle_point_is_reported_and_kept(make, warns):
     loud, silent = accelerate(make()), accelerate(make())
     log, builds = capture_log(loud, 2), (count_builds(loud), count_builds(silent))
     assert solve(loud).e_tot == solve(silent).e_tot and len(builds[0]) == len(builds[1])
     assert ("stable=True" in log.getvalue()) == warns
+
+
+def test_a_level_shift_holds_no_state_that_the_user_did_not_give():
+    def stretched(length):
+        return molecule(f"N 0 0 0; N 0 0 {length}")
+
+    scanner = accelerate(scf.RHF(stretched(1.4)), stable=True).set(level_shift=0.2).as_scanner()
+    for length in (1.4, 1.6, 1.8):
+        lowest = solve(accelerate(scf.RHF(stretched(length)), stable=True)).e_tot
+        assert scanner(stretched(length)) == pytest.approx(lowest, abs=1e-6, rel=0)
+    assert lowest < solve(scf.RHF(stretched(1.8))).e_tot - 1e-3

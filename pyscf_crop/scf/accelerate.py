@@ -53,6 +53,8 @@ class Accelerated(Base):
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
+    _crop_minimum: Any = None  # the orbitals of the last run, if that sought a minimum
+    _crop_continues = False  # the guess of this run comes from those
 
     @property
     def _own_kernel(self) -> Kernel | None:
@@ -63,8 +65,11 @@ class Accelerated(Base):
         if not isinstance(self.diis, SCFMixer):
             return super().scf(dm0, **kwargs)
         analysis = self._converge(dm0, **kwargs)
+        sought_minimum = self._crop_minimum is not None
         if self._crop_settings.stable:
-            follow_down(self, analysis, lambda guess: self._converge(guess, **kwargs))
+            with _attributes(self, _crop_continues=True):
+                follow_down(self, analysis, lambda guess: self._converge(guess, **kwargs))
+        self._crop_minimum = self.mo_coeff if sought_minimum else None
         return self.e_tot
 
     def post_kernel(self, envs: dict[str, Any]) -> None:
@@ -94,7 +99,7 @@ class Accelerated(Base):
     def undo_accelerate(self) -> Any:
         """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``."""
         plain = lib.view(self, _plain_class(type(self)))
-        for name in ("diis", "diis_start_cycle", "_crop_settings", "_crop_trajectory", "_crop_orbitals"):
+        for name in ("diis", "diis_start_cycle", *(key for key in vars(self) if key.startswith("_crop_"))):
             vars(plain).pop(name, None)
         return plain
 
@@ -106,6 +111,7 @@ class Accelerated(Base):
         with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as kernel:
             super().scf(dm0, **kwargs)
             run, stable = self.diis.run_of(self), self._crop_settings.stable
+            self._crop_minimum = self.mo_coeff if run and run.problem.objective else None
             analysis = (
                 analysis_of(self, run, kernel.last) if stable or self.verbose >= lib.logger.WARN else None
             )
@@ -127,9 +133,8 @@ class Accelerated(Base):
         cheap = (
             settings.cheap_start and from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
         )
-        kernel = Kernel(
-            key, Announced(early_stop=stop is not None), stop, cheap_settings(self) if cheap else {}
-        )
+        announced = Announced(early_stop=stop is not None, seeks_minimum=self._crop_continues)
+        kernel = Kernel(key, announced, stop, cheap_settings(self) if cheap else {})
         with mixer.running(self, kernel.announced), _attributes(self, _crop_kernel=kernel, **hooks):
             yield kernel
 

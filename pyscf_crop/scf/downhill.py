@@ -9,6 +9,7 @@ from pyscf import lib
 
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point
+from ..model.interface import Method
 from ..model.minimise import minimise
 from ..threads import blas_threads
 from .filling import loop_point
@@ -16,7 +17,9 @@ from .run import Run
 from .stability import DOUBTFUL, Analysis, Mode, unsupported
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two
-SMALL_GAP = 0.1  # Eh; closed shells with a larger HOMO-LUMO gap have not been seen to be saddle points
+SMALL_GAP = 0.1  # Eh; a closed shell with a larger HOMO-LUMO gap gives no cause for doubt
+# Eh. Exact exchange widens the gap, but not the Hessian, by its share of the two orbitals' Coulomb integral.
+COULOMB = 0.35
 ROUTINE = {"", "far", "control residual parted", "polished"}  # what the safeguard does in any run
 LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
@@ -47,8 +50,9 @@ def warn_of_saddle(mf: Any, run: Run, analysis: Analysis) -> None:
     acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
     with suppress(Exception), blas_threads(system.shape[-1]):  # the result stands, whatever the model does
         if not acted and system.capacity(point.dm) == 2:
-            orbitals = Orbitals(system, point)
-            if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * SMALL_GAP:
+            orbitals, method = Orbitals(system, point), Method.of(mf)
+            least_gap = SMALL_GAP + COULOMB * max(method.short, method.long * bool(method.omega))
+            if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * least_gap:
                 return
         if (value := analysis.search(confirm=False).eigenvalue) < -DOUBTFUL:
             lib.logger.warn(mf, SADDLE, value)

@@ -22,8 +22,15 @@ class Following(Base):
     _crop_orbitals: Any = None
 
     def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
-        if not self._crop_settings.extrapolate:
-            return super().__call__(mol_or_geom, **kwargs)
+        last = self._crop_minimum
+        self._crop_continues = "dm0" not in kwargs and last is not None and last is self.mo_coeff
+        try:
+            run = self._predicted if self._crop_settings.extrapolate else super().__call__
+            return run(mol_or_geom, **kwargs)
+        finally:
+            del self._crop_continues
+
+    def _predicted(self, mol_or_geom: Any, **kwargs: Any) -> Any:
         mol = (
             mol_or_geom
             if isinstance(mol_or_geom, gto.MoleBase)

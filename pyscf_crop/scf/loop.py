@@ -24,6 +24,7 @@ class Announced:
 
     early_stop: bool = False  # it leaves out the extra cycle, if the model can stand in for that
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
+    seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
 
 
 @dataclass

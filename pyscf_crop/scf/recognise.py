@@ -68,10 +68,11 @@ def problem_of(call: Call, loop: Loop, system: System) -> Problem:
     problem.known_occupations = has_known_occupations(mf)
     if not (problem.known_occupations or (shares_frontier(mf) and not problem.fractional)):
         return problem
+    may_hold_state = np.any(problem.level_shift) and problem.own_guess and not loop.announced.seeks_minimum
     if problem.fractional:
         problem.mu = None if getattr(mf, "mu0", None) is None else np.atleast_1d(mf.mu0)
         problem.objective = "E - TS" if problem.mu is None else "E - TS - mu N"
-    elif not (np.any(problem.level_shift) and problem.own_guess):  # else the shift may hold a state
+    elif not may_hold_state:
         problem.objective = "E"
         problem.aufbau = problem.known_occupations and not (
             getattr(mf, "irrep_nelec", None) or system.open_shell or isinstance(mf, scf.dhf.DHF)
