@@ -64,6 +64,11 @@ def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) 
         return list(_executor(workers(size), os.getpid()).map(function, items))
 
 
+def meanwhile(function: Callable[[], T], size: int) -> Callable[[], T]:
+    """Start a serial `function` on a worker, if there are any. The result is what waits for its value."""
+    return function if workers(size) < 2 else _executor(workers(size), os.getpid()).submit(function).result
+
+
 @cache
 def _executor(count: int, process: int) -> ThreadPoolExecutor:
     """Kept, so that each thread reuses its work memory. Threads do not survive into a forked `process`."""

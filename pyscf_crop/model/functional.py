@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import dft
 
+from ..threads import parallel_map, workers
 from .interface import Method
 
 # Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
@@ -17,6 +18,7 @@ STIFFNESS = 0.003
 THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
 LINEAR = 0.03  # relative change of the density up to which the kernel is good to 1%
 TAIL = 1e-3  # a density below which relative changes matter less
+USERS = {"eval_xc", "eval_xc1", "eval_xc_eff", "libxc"}  # of an integrator, if the user has replaced them
 TO_SPINS = np.array([[0.5, 0.5], [0.5, -0.5]])  # from charge and spin, to alpha and beta
 
 
@@ -24,9 +26,11 @@ class Functional:
     """Small changes go through the kernel f_xc, which is evaluated once and serves many steps.
 
     A `collinear` functional sees the z component of the spin, and any other the local magnitude.
+    `size` is the number of basis functions, if the functional may be evaluated on several threads.
     """
 
-    def __init__(self, numint: Any, xc: str, xc_type: str, collinear: bool = True) -> None:
+    def __init__(self, numint: Any, xc: str, xc_type: str, collinear: bool = True, size: int = 0) -> None:
+        self._size = size
         self._numint, self._xc, self._type, self._collinear = numint, xc, xc_type, collinear
         self._kernel: np.ndarray | None = None
 
@@ -69,10 +73,13 @@ class Functional:
         inside = self._density[0, 0] > THIN
         rho = rho[..., inside]
         variables = rho[:, 0] if self._type == "LDA" else rho
-        values = self._numint.eval_xc_eff(
-            self._xc, variables if polarised else variables[0], order, xctype=self._type
-        )
-        part = np.nan_to_num(values[order].reshape(*density.shape[:2] * order, -1), posinf=0, neginf=0)
+        shares = np.array_split(variables if polarised else variables[0], workers(self._size), axis=-1)
+
+        def evaluate(share: np.ndarray) -> np.ndarray:
+            values = self._numint.eval_xc_eff(self._xc, share, order, xctype=self._type)[order]
+            return np.nan_to_num(values.reshape(*density.shape[:2] * order, -1), posinf=0, neginf=0)
+
+        part = np.concatenate(parallel_map(evaluate, shares, self._size), axis=-1)
         if order == 2:  # the kernel diverges where one spin has no density
             present = rho[:, 0] > THIN / 100
             part = part * present[:, None, None, None] * present[:, None]
@@ -90,7 +97,8 @@ def functional_of(mf: Any, method: Method, xc_type: str) -> Functional:
     if xc_type == method.xc_type:
         # A two-component integrator takes other arguments, but hands over the one-component one.
         numint = mf._numint._to_numint1c() if hasattr(mf._numint, "_to_numint1c") else mf._numint
-        return Functional(numint, mf.xc, xc_type, collinear)
+        own_code = type(numint).__module__.startswith("pyscf.") and not USERS & set(vars(numint))
+        return Functional(numint, mf.xc, xc_type, collinear, mf.mol.nao * own_code)
     exchange, correlation = ("lda", "vwn") if xc_type == "LDA" else ("pbe", "pbe")
     name = f"{1 - method.short:.6f}*{exchange},{correlation}" if method.short < 1 else f",{correlation}"
-    return Functional(dft.numint.NumInt(), name, xc_type, collinear)
+    return Functional(dft.numint.NumInt(), name, xc_type, collinear, mf.mol.nao)

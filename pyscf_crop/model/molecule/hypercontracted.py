@@ -13,7 +13,7 @@ import numpy as np
 from pyscf import gto
 from scipy.linalg import solve_triangular
 
-from ...threads import parallel_map, workers
+from ...threads import meanwhile, parallel_map, workers
 from ..interface import Method
 from .fitted import fitting_functions
 from .points import interpolation_points
@@ -28,17 +28,16 @@ class HypercontractedIntegrals:
 
     def __init__(self, mol: Any, aux: Any, method: Method, orbitals: np.ndarray, count: int) -> None:
         self._size = mol.nao
-        values = mol.eval_gto("GTOval", interpolation_points(mol, orbitals, count))
-        weighted = values @ orbitals
-        scale = np.linalg.norm(weighted, axis=1)[:, None]
-        self._values, weighted = (values / scale).astype(np.float32, order="C"), weighted / scale
-        self._strips = [slice(start, min(start + ROWS, len(scale))) for start in range(0, len(scale), ROWS)]
-        del values
-
-        fit, shares = fitting_functions(aux, method)
+        fitting = meanwhile(lambda: fitting_functions(aux, method), mol.nao)
+        points = interpolation_points(mol, orbitals, count)
+        height = self._height = _strip_height(len(points), workers(mol.nao))
+        self._strips = [slice(i, min(i + height, len(points))) for i in range(0, len(points), height)]
+        fit, shares = fitting()
         fit = fit.astype(np.float32)
-        self._zeta = self._projected_integrals(mol, aux, (weighted @ orbitals.T).astype(np.float32), fit)
-        del fit
+        del fitting
+        weighted, duals = self._evaluate(mol, points, orbitals)
+        self._zeta = self._projected_integrals(mol, aux, duals, fit)
+        del duals, fit
         self._solve_normal_equations(weighted)
         self._kernel = []
         if method.has_exchange:
@@ -69,7 +68,7 @@ class HypercontractedIntegrals:
 
         def strip(rows: slice) -> None:
             pairs = values[rows] @ dm @ values[: rows.stop].T
-            pairs *= self._kernel[rows.start // ROWS]
+            pairs *= self._kernel[rows.start // self._height]
             np.matmul(pairs, values[: rows.stop], out=half[rows])
 
         self._map(strip)
@@ -84,6 +83,21 @@ class HypercontractedIntegrals:
     def _map(self, function: Any) -> list[Any]:
         """`function` of every strip. The later ones are longer, so they start first."""
         return parallel_map(function, self._strips[::-1], self._size)[::-1]
+
+    def _evaluate(self, mol: Any, points: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Keep f_i(g). Return the orbitals there, W, scaled to rows of unit length, and u = W C^T."""
+        self._values, duals = (np.empty((len(points), mol.nao), np.float32) for _ in range(2))
+        weighted = np.empty((len(points), orbitals.shape[1]))
+
+        def evaluate(rows: slice) -> None:
+            values = mol.eval_gto("GTOval", points[rows])
+            weighted[rows] = values @ orbitals
+            scale = np.linalg.norm(weighted[rows], axis=1)[:, None]
+            weighted[rows] /= scale
+            self._values[rows], duals[rows] = values / scale, weighted[rows] @ orbitals.T
+
+        self._map(evaluate)
+        return weighted, duals
 
     def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray, fit: np.ndarray) -> np.ndarray:
         """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side, for the u in `duals` and P in `fit`."""
@@ -110,11 +124,12 @@ class HypercontractedIntegrals:
         inverses = []
         for index, (rows, strip) in enumerate(zip(strips, factor, strict=True)):
             done, one = strip[:, : rows.start], np.eye(len(strip))
-            lower = np.linalg.cholesky(strip[:, rows] + RIDGE * one - done @ done.T)
+            lower = np.linalg.cholesky(strip[:, rows] + RIDGE * one)
             inverses.append(solve_triangular(lower, one, lower=True))
 
             def eliminate(later: np.ndarray, rows: slice = rows, done: np.ndarray = done) -> None:
                 later[:, rows] = (later[:, rows] - later[:, : rows.start] @ done.T) @ inverses[-1].T
+                later[:, -len(later) :] -= later[:, rows] @ later[:, rows].T
 
             parallel_map(eliminate, factor[index + 1 :], self._size)
 
@@ -129,6 +144,12 @@ class HypercontractedIntegrals:
 
         width = min(ROWS, -(-zeta.shape[1] // workers(self._size)))
         parallel_map(substitute, [slice(i, i + width) for i in range(0, zeta.shape[1], width)], self._size)
+
+
+def _strip_height(points: int, threads: int) -> int:
+    """At most `ROWS`, and such that the threads get equal numbers of strips."""
+    strips = threads * max(2, -(-points // (threads * ROWS)))
+    return max(-(-points // strips), ROWS // 6)
 
 
 def _atom_integrals(mol: Any, both: Any, first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:

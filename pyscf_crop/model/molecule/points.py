@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 from pyscf import dft
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import spstrf
 from scipy.spatial import KDTree
 
 from ...threads import parallel_map
 from .grid import atom_grids
 
-NEGLIGIBLE = 1e-7  # of an atom's first pivot: the products are then reproduced to about its root
+NEGLIGIBLE = 1e-6  # of an atom's first pivot: the rounding of single precision
+TINY = 1e-9  # the fourth power of a smaller value would be denormal, and very slow
 
 
 def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarray:
@@ -29,9 +30,11 @@ def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarr
         own = tree.query(centres[atom] + offsets)[0] > np.linalg.norm(offsets, axis=1) - 1e-6
         points = centres[atom] + offsets[own]
         values = mol.eval_gto("GTOval", points).astype(np.float32) @ orbitals
-        values = values.astype(float) * abs(volumes[own, None]) ** 0.25
-        gram = (values @ values.T) ** 2
-        factor, order, rank, _ = dpstrf(gram.T, NEGLIGIBLE * gram.diagonal().max(), overwrite_a=True)
+        values = values * (abs(volumes[own, None]) ** 0.25).astype(np.float32)
+        values[abs(values) < TINY] = 0
+        gram = values @ values.T
+        gram *= gram
+        factor, order, rank, _ = spstrf(gram.T, NEGLIGIBLE * gram.diagonal().max(), overwrite_a=True)
         return points[order[:rank] - 1], factor.diagonal()[:rank].copy()
 
     points, pivots = map(np.concatenate, zip(*parallel_map(ranked, range(mol.natm), mol.nao), strict=True))
