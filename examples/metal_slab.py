@@ -3,7 +3,7 @@
 import sys
 
 import numpy as np
-from pyscf.pbc import dft, gto
+from pyscf.pbc import dft, gto, scf
 
 from pyscf_crop import accelerate
 
@@ -17,7 +17,7 @@ cell = gto.M(
     precision=1e-5,
     verbose=0,
 )
-mf = dft.KRKS(cell, cell.make_kpts([2, 1, 1])).smearing(sigma=0.005)
+mf = scf.addons.smearing(dft.KRKS(cell, cell.make_kpts([2, 1, 1])), sigma=0.005)
 mf.conv_tol = 1e-8
 if "--diis" not in sys.argv:
     accelerate(mf)

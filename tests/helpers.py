@@ -15,6 +15,8 @@ ROUTES = {
     "accelerate": accelerate,
     "no model": lambda mf: mf.set(diis=CROPDIIS(precondition=False)),
 }
+# PySCF 2.6 cannot pickle its objects, count its cycles or log a Hessian eigenvalue, and finds mu to 1e-5.
+OLD_PYSCF = not hasattr(scf.hf.SCF(gto.M(verbose=0)), "cycles")
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 
 

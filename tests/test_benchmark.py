@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from helpers import count_builds
+from helpers import OLD_PYSCF, count_builds
 
 from pyscf_crop.benchmark import contenders, report, runner
 from pyscf_crop.benchmark.cases import SUITES, InputError, quick, suite
@@ -30,6 +30,7 @@ def results(folder):
 def test_every_case_builds_and_keeps_its_source():
     cases = [case for name in SUITES for case in suite(name)]
     assert len({case.name for case in cases}) == len(cases) and len(quick()) == 7
+    cases = [case for case in cases if not (OLD_PYSCF and (case.cell or {}).get("fitting") == "multigrid")]
     assert all(case.source and case.build().mol.nao for case in cases)
 
 

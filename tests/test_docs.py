@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import pyscf_ase
+from helpers import OLD_PYSCF, pyscf_ase
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -24,6 +24,8 @@ def blocks(page, language):
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     if "pyscf_ase" in PAGES[page]:
         pyscf_ase()
+    if OLD_PYSCF and page == "README.md":
+        pytest.skip("its script prints mf.cycles")
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in blocks(page, "python"):

@@ -4,7 +4,7 @@ import accuracy
 import numpy as np
 import pytest
 import trajectories
-from helpers import WATER, cation, count_builds, ks, molecule, solve
+from helpers import OLD_PYSCF, WATER, cation, count_builds, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -20,6 +20,8 @@ def metered(mf):
 
 @pytest.mark.parametrize("name", [name for name in accuracy.JOBS if "B3LYP" not in name])
 def test_an_early_stop_is_as_accurate_as_diis(name):
+    if OLD_PYSCF and "smearing" in name:
+        pytest.skip("the tight run is itself too rough")
     for quantity, (theirs, ours) in accuracy.errors(name).items():
         assert ours <= max(2 * theirs, 1e-11 if quantity == "energy" else 1e-7), quantity
 

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import ROUTES, WATER, cation, energies, ks, molecule, solve
+from helpers import OLD_PYSCF, ROUTES, WATER, cation, energies, ks, molecule, solve
 from pyscf import scf, solvent
 from threadpoolctl import ThreadpoolController
 
@@ -45,6 +45,8 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("order", [1, -1], ids=["before", "after"])
 def test_changes_commute_with_accelerate(change, order):
+    if OLD_PYSCF and change.startswith(("pickle", "deepcopy")):
+        pytest.skip("no SCF object can be pickled")
     mf = scf.RHF(molecule(basis="sto-3g"))
     expected = solve(CHANGES[change](scf.RHF(mf.mol)), conv_tol=1e-13).e_tot
     for step in (accelerate, CHANGES[change])[::order]:

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import saddles
-from helpers import WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
+from helpers import OLD_PYSCF, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -43,6 +43,7 @@ def chain():
         CASES["h3_gks_pbe0"].build,
     ],
 )
+@pytest.mark.skipif(OLD_PYSCF, reason="it does not log its eigenvalue")
 def test_eigenvalue_is_pyscfs(make):
     mf = solve(accelerate(make()))
     result, expected = stability(mf), saddles.pyscf_eigenvalue(mf)
@@ -50,10 +51,12 @@ def test_eigenvalue_is_pyscfs(make):
     assert result.stable == (expected > 0)
 
 
-@pytest.mark.parametrize("make", [equal_spins, lambda: ks(molecule("Li 0 0 0; H 0 0 4"), "b3lyp", dft.UKS)])
+@pytest.mark.parametrize(
+    "make", [lambda: scf.RHF(equal_spins().mol), lambda: ks(molecule("Li 0 0 0; H 0 0 4"), "b3lyp")]
+)
 def test_a_mode_of_another_symmetry_is_found(make):
     """PySCF's own search misses these, so the reference is its whole Hessian."""
-    mf = solve(accelerate(make()))
+    mf = scf.addons.convert_to_uhf(solve(make(), CROPDIIS())).set(converged=True)
     gradient, product, _ = newton_ah.gen_g_hop_uhf(mf, mf.mo_coeff, mf.mo_occ)
     expected = 2 * np.linalg.eigvalsh([product(x) for x in np.eye(gradient.size)])[0]
     assert expected < -0.1 and stability(mf).eigenvalue == pytest.approx(expected, abs=5e-4)
@@ -130,7 +133,7 @@ def test_stable_ends_at_a_minimum(name):
     log = capture_log(mf, 3)
     assert solve(mf).converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-4
     assert "below the first" in log.getvalue() and "WARN" not in log.getvalue()
-    assert saddles.pyscf_eigenvalue(mf) > -saddles.CLEAR
+    assert OLD_PYSCF or saddles.pyscf_eigenvalue(mf) > -saddles.CLEAR
 
 
 @pytest.mark.parametrize("make", [equal_spins, chain])

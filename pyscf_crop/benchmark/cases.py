@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from importlib import resources
+from importlib import import_module, resources
 from typing import Any
 
 from pyscf import dft, gto, scf
@@ -77,7 +77,10 @@ class Case:
             mf = mf.density_fit()
         if self.spin_orbit:
             mf = mf.x2c1e() if self.spin_orbit == "x2c" else mf.set(with_soc=True)
-        return scf.addons.smearing(mf, sigma=self.smearing) if self.smearing else mf
+        if not self.smearing:
+            return mf
+        addons = import_module("pyscf.pbc.scf.addons") if self.cell else scf.addons
+        return addons.smearing(mf, sigma=self.smearing)
 
 
 def suite(name: str) -> list[Case]:

@@ -108,7 +108,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         try:
             yield
             run = self.run_of(mf)
-            stopped_early = run and not mf.converged and getattr(mf, "cycles", mf.max_cycle) < mf.max_cycle
+            stopped_early = run and not mf.converged and mf.diis_start_cycle + len(run.record) < mf.max_cycle
             if run and stopped_early and (warning := run.diagnosis.after_extra_cycle()):
                 self._logger(mf).warn("SCF is not converged: %s", warning)
         finally:

@@ -7,6 +7,7 @@ A product of two Bloch functions is sum_g xi_g(r) u*(g) u(g), over a few points 
 where Z(q) is the Coulomb matrix of the xi_g at wave vector q, and * multiplies element by element.
 """
 
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -52,6 +53,10 @@ class CellExchange:
             matrix = (waves * (kernel * grid.weight / grid.size).astype(np.float32)) @ conjugate
             self._kernels[index] = matrix.conj() if len(grid.kpts) > 1 or grid.kpts.any() else matrix.real
             self._kernels[-1 - index] = self._kernels[index].conj()
+        if grid.box.dimension > mf.cell.dimension and not (mf.exxdiv or method.omega):
+            # With Ewald's correction the box and the wire agree, so without it they differ by theirs.
+            box, wire = (tools.madelung(cell, grid.kpts) for cell in (grid.box, mf.cell))
+            self.on_site += method.short * (box - wire)
         self.nbytes = self._kernels.nbytes + self._values.nbytes
 
     def __call__(self, dm: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -92,13 +97,14 @@ def _kernel(mf: Any, method: Method, grid: BlochGrid, q: np.ndarray) -> np.ndarr
     box = grid.box.copy()
     settings = SimpleNamespace(kpts=grid.kpts, _ws_exx=getattr(mf, "_ws_exx", None))  # all that PySCF reads
     terms = [(method.short, 0.0), (method.long - method.short, method.omega)]
+
+    def term(share: float, omega: float) -> np.ndarray:
+        box.omega = omega
+        return share * tools.get_coulG(
+            box, q, mf.exxdiv or False, settings, grid.mesh, grid.waves, wrap_around=False
+        )
+
     if not method.omega or not method.long:
-        terms = [(method.short, -method.omega)]
-    kernel = np.zeros(grid.size)
-    for share, omega in terms:
-        if share:
-            box.omega = omega
-            kernel += share * tools.get_coulG(
-                box, q, mf.exxdiv or False, settings, grid.mesh, grid.waves, wrap_around=False
-            )
-    return kernel
+        with suppress(NotImplementedError):  # older PySCF has the short range only as a difference
+            return term(method.short, -method.omega)
+    return np.sum([term(share, omega) for share, omega in terms if share], axis=0)
