@@ -1,31 +1,33 @@
 """Large molecules: whole runs, and the response model's own time and memory against size.
 
     python benchmarks/size.py run MIXER METHOD MOLECULE...    # as in: run cdiis hf water:25 helix:3 cobalt
+    python benchmarks/size.py threads METHOD MOLECULE...      # one thread against two, beside DIIS
     python benchmarks/size.py model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
 
-METHOD is hf or a functional, with -df for density fitting. With one thread the times are those of the
-processor, so that a long run can share the machine; with more they are wall times.
+METHOD is hf or a functional, with -df for density fitting.
 """
 
 import gc
+import multiprocessing
+import os
 import sys
 import tracemalloc
-from time import perf_counter, process_time
+from time import perf_counter
 
 import compact
 import numpy as np
-from pyscf import lib
 
 from pyscf_crop.benchmark.cases import Case
 from pyscf_crop.benchmark.measure import measure
 from pyscf_crop.mixing.problem import Problem
+from pyscf_crop.model.model_scf import DEPTH
 from pyscf_crop.model.preconditioner import Preconditioner
-from pyscf_crop.model.response import MATRICES, ResponseModel
+from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.filling import Occupations
 from pyscf_crop.scf.recognise import system_of
 from pyscf_crop.threads import blas_threads
 
-CLOCK = process_time if lib.num_threads() == 1 else perf_counter
+CORES = 16  # of the estimate
 
 
 class LargeCase(Case):
@@ -54,7 +56,7 @@ def case(method: str, molecule: str) -> Case:
 def run(mixer: str, method: str, *molecules: str) -> None:
     for molecule in molecules:
         job = case(method, molecule)
-        r = measure(job, mixer, 1e-8, 50, CLOCK)
+        r = measure(job, mixer, 1e-8, 50)
         outcome = r.error or (
             f"converged {r.converged} | E {r.energy:.8f} | {r.fock_builds} builds | {r.wall_seconds:.1f} s | "
             f"mixer {r.mixer_seconds:.1f} s | model {(r.model_bytes or 0) / 1e6:.0f} MB"
@@ -62,8 +64,32 @@ def run(mixer: str, method: str, *molecules: str) -> None:
         print(f"{molecule} | {job.build().mol.nao} functions | {method} | {mixer} | {outcome}", flush=True)
 
 
+def threads(method: str, *molecules: str) -> None:
+    """By Amdahl's law, a speed-up of k on two threads means a serial share of 2 / k - 1. The estimate for
+    more cores takes PySCF's own work to scale perfectly, which is the worst case for the ratio."""
+    for molecule in molecules:
+        results = []
+        for mixer, count in (("cdiis", 2), ("accelerate", 2), ("accelerate", 1)):
+            os.environ["OMP_NUM_THREADS"] = str(count)
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                results.append(pool.apply(measure, (case(method, molecule), mixer, 1e-8, 50)))
+        diis, two, one = results
+        serial = max(2 * two.mixer_seconds - one.mixer_seconds, 0)
+        parallel = 2 * (two.wall_seconds - two.mixer_seconds) + one.mixer_seconds - serial
+        print(
+            f"{molecule} | {case(method, molecule).build().mol.nao} functions | {method}",
+            f"builds {diis.fock_builds}, {two.fock_builds} | dE {two.energy - diis.energy:.0e}",
+            f"two threads: DIIS {diis.wall_seconds:.1f} s, ours {two.wall_seconds:.1f} ({two.mixer_seconds:.2f})",
+            f"one: {one.wall_seconds:.1f} ({one.mixer_seconds:.2f}) | model {two.model_bytes / 1e6:.0f} MB",
+            f"speed-up {one.mixer_seconds / two.mixer_seconds:.2f} | serial {serial / one.mixer_seconds:.0%}",
+            f"estimate for {CORES} cores {(parallel + CORES * serial) / (2 * diis.wall_seconds):.2f}",
+            sep=" | ",
+            flush=True,
+        )
+
+
 def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, float]:
-    """For B3LYP: basis functions, seconds to set up and for one step, and the peak MB of set-up and steps.
+    """For B3LYP: basis functions, seconds to set up and for one step, and the peak MB, histories included.
 
     In place of a Fock matrix it takes one whose lowest orbitals are the guess's natural ones.
     """
@@ -75,18 +101,20 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     gc.collect()
     tracemalloc.start()
     with blas_threads(len(s)):
-        begun = CLOCK()
+        begun = perf_counter()
         model = ResponseModel(mf, system, start)
-        built = CLOCK()
+        built = perf_counter()
         scf = Preconditioner(model, system, problem).problem_about(
             start, Occupations(mf, system, problem, start.dm), problem
         )
-        ready = CLOCK()
-        scf._evaluate(start)
-        step = CLOCK() - ready
-    held, peak = tracemalloc.get_traced_memory()
+        outer, inner = (scf._iteration(start, DEPTH) for _ in range(2))  # each allocates its whole history
+        for iteration in (outer, inner):
+            iteration.step(start, None)
+        ready = perf_counter()
+        inner.step(scf._evaluate(start), None)
+        step = perf_counter() - ready
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    peak = max(peak, held + MATRICES * dm.nbytes) / 1e6  # with the histories, as the model budgets for them
     times = f"set-up {built - begun:.1f} s | step {step:.2f} s"
     print(f"{len(s)} functions | {times} | peak {peak:.0f} MB | {model.description}", flush=True)
     return len(s), built - begun, step, peak
@@ -111,4 +139,4 @@ def model(max_memory: str, *sizes: str) -> None:
 
 
 if __name__ == "__main__":
-    {"run": run, "model": model}[sys.argv[1]](*sys.argv[2:])
+    {"run": run, "threads": threads, "model": model}[sys.argv[1]](*sys.argv[2:])
