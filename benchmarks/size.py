@@ -79,7 +79,8 @@ def threads(method: str, *molecules: str) -> None:
         print(
             f"{molecule} | {case(method, molecule).build().mol.nao} functions | {method}",
             f"builds {diis.fock_builds}, {two.fock_builds} | dE {two.energy - diis.energy:.0e}",
-            f"two threads: DIIS {diis.wall_seconds:.1f} s, ours {two.wall_seconds:.1f} ({two.mixer_seconds:.2f})",
+            f"two threads: DIIS {diis.wall_seconds:.1f} s",
+            f"ours {two.wall_seconds:.1f} (mixer {two.mixer_seconds:.2f})",
             f"one: {one.wall_seconds:.1f} ({one.mixer_seconds:.2f}) | model {two.model_bytes / 1e6:.0f} MB",
             f"speed-up {one.mixer_seconds / two.mixer_seconds:.2f} | serial {serial / one.mixer_seconds:.0%}",
             f"estimate for {CORES} cores {(parallel + CORES * serial) / (2 * diis.wall_seconds):.2f}",

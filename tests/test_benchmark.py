@@ -135,13 +135,14 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
         Store(tmp_path)
 
 
-def test_version_one_results_open_whole(tmp_path):
-    shutil.copy(Path(__file__).parent / "data" / "results-v1.json", tmp_path / "results.json")
+@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4)])
+def test_stored_results_open_whole(tmp_path, version, count):
+    shutil.copy(Path(__file__).parent / "data" / f"results-v{version}.json", tmp_path / "results.json")
     with closing(Store(tmp_path)) as store:
         loaded = [
             vars(result) | {"above_lowest": store.above_lowest(result)} for result in store.results.values()
         ]
-    assert len(loaded) == 2 and loaded == results(tmp_path)
+    assert len(loaded) == count and loaded == results(tmp_path)
 
 
 def test_a_finished_folder_of_an_older_release_is_shown_and_left_alone(tmp_path, capsys):

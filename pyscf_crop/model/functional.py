@@ -18,7 +18,6 @@ STIFFNESS = 0.003
 THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
 LINEAR = 0.03  # relative change of the density up to which the kernel is good to 1%
 TAIL = 1e-3  # a density below which relative changes matter less
-USERS = {"eval_xc", "eval_xc1", "eval_xc_eff", "libxc"}  # of an integrator, if the user has replaced them
 TO_SPINS = np.array([[0.5, 0.5], [0.5, -0.5]])  # from charge and spin, to alpha and beta
 
 
@@ -91,14 +90,19 @@ class Functional:
         return result
 
 
+def is_users(numint: Any) -> bool:
+    """Whether this integrator runs the user's code, which may be tied to its grid or to one thread."""
+    replaced = {"eval_xc", "eval_xc1", "eval_xc_eff", "libxc"} & set(vars(numint))
+    return bool(replaced) or not type(numint).__module__.startswith("pyscf.")
+
+
 def functional_of(mf: Any, method: Method, xc_type: str) -> Functional:
     """The calculation's own functional if that is of this type, else LDA or PBE in its place."""
     collinear = getattr(mf._numint, "collinear", "col").startswith("c")
     if xc_type == method.xc_type:
         # A two-component integrator takes other arguments, but hands over the one-component one.
         numint = mf._numint._to_numint1c() if hasattr(mf._numint, "_to_numint1c") else mf._numint
-        own_code = type(numint).__module__.startswith("pyscf.") and not USERS & set(vars(numint))
-        return Functional(numint, mf.xc, xc_type, collinear, mf.mol.nao * own_code)
+        return Functional(numint, mf.xc, xc_type, collinear, 0 if is_users(numint) else mf.mol.nao)
     exchange, correlation = ("lda", "vwn") if xc_type == "LDA" else ("pbe", "pbe")
     name = f"{1 - method.short:.6f}*{exchange},{correlation}" if method.short < 1 else f",{correlation}"
     return Functional(dft.numint.NumInt(), name, xc_type, collinear, mf.mol.nao)

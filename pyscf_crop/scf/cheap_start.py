@@ -8,6 +8,8 @@ from typing import Any
 
 from pyscf import scf
 
+from ..model.functional import is_users
+
 GRID_LEVEL = 0  # PySCF's coarsest, with a fifteenth of the default's points; level 1 saves no further build
 SCREENING = 1e-6  # of direct integrals, well below the model's error in its first step
 
@@ -17,7 +19,7 @@ def cheap_settings(mf: Any) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     if {"get_veff", "get_jk"} & set(vars(mf)) or isinstance(mf, scf.dhf.DHF):
         return settings
-    if isinstance(mf, scf.hf.KohnShamDFT) and not {"eval_xc", "eval_xc1", "libxc"} & set(vars(mf._numint)):
+    if isinstance(mf, scf.hf.KohnShamDFT) and not is_users(mf._numint):
         for name in ("grids", "nlcgrids") if mf.do_nlc() else ("grids",):
             grids = getattr(mf, name)
             if getattr(grids, "level", 0) > GRID_LEVEL + 1 and not grids.atom_grid:
