@@ -255,6 +255,17 @@ def test_frac_occ_keeps_its_evenly_filled_shell(route, atom, spin):
     assert solve(ROUTES[route](make())).e_tot == pytest.approx(solve(make()).e_tot, abs=1e-8, rel=0)
 
 
+@both_routes
+def test_a_smeared_run_follows_a_flat_valley_to_its_end(route):
+    mf = solve(ROUTES[route](sweep.draw(611).build()))  # stretched HO2; DIIS stops 0.3 Eh higher
+    assert mf.converged and mf.e_free == pytest.approx(-149.86617, abs=1e-5)
+
+
+def test_a_turn_that_is_undone_keeps_the_history():
+    mf = solve(accelerate(sweep.draw(40379).build()), max_cycle=4)
+    assert len(mf.diis.record[-1].weights) > 1
+
+
 def test_a_smeared_shell_is_not_turned():
     mf = solve(accelerate(sweep.draw(30080).build()))
     assert mf.converged and len(mf.diis.record) <= 6

@@ -11,6 +11,7 @@ from ..mixing.iteration import Iteration
 from ..mixing.problem import Problem
 from ..mixing.system import SAME_STATE, Point, System
 from ..solvers.subspace import Subspace
+from .free_energy import minimise_free_energy
 from .interface import NotApplicable
 from .minimise import minimise
 
@@ -120,17 +121,45 @@ class ModelSCF:
 
     def _solve_fractional(self, start: Point, has_source: bool) -> Solution:
         """The level shift is a part of the Fock matrix here."""
+        solution, lowest = self._mix_fractional(start, has_source)
+        if solution.solved or not self._experience.minimisations:
+            return solution
+
+        def at(source: np.ndarray) -> Point:
+            return replace(start, effective=source)
+
+        source = minimise_free_energy(
+            self._system,
+            lambda source: self._fill(at(source))[0],
+            lambda source: self._evaluate(at(source)),
+            lowest,
+            self._problem.tolerance,
+        )
+        found, _ = self._mix_fractional(start, has_source, at(source))
+        if not found.solved:
+            self._experience.minimisations -= 1
+            last = self._evaluate(at(source))
+            found = Solution(replace(last, effective=source), last, False, False)
+        return replace(found, new_state=True)
+
+    def _mix_fractional(
+        self, start: Point, has_source: bool, first: Point | None = None
+    ) -> tuple[Solution, np.ndarray]:
+        """The result, and the F_in with the lowest free energy on the way."""
         experience, iteration = self._experience, self._iteration(start, METAL_DEPTH)
         iteration.damping.length = experience.length
 
         def size(matrix: np.ndarray) -> float:
             return float(np.linalg.norm(self._system.fock_error(matrix)))
 
-        point = iteration.damping.damped(start) if has_source else start
+        point = first or (iteration.damping.damped(start) if has_source else start)
         before = None
+        lowest: tuple[np.ndarray, Point] | None = None
         for _ in range(METAL_STEPS):
             source, trial = point.effective, self._evaluate(point)
             point, cycle = iteration.step(trial, source)
+            if lowest is None or self._system.energy_step(lowest[1], trial) < 0:
+                lowest = source, trial
             if before and (moved := size(source - before[0])):
                 experience.growth = max(experience.growth, size(trial.fock - before[1]) / moved)
             before = source, trial.fock
@@ -145,7 +174,9 @@ class ModelSCF:
                 break
         experience.length = min(iteration.damping.length, Experience.length)
         # A last step along the residual would be multiplied by the dielectric constant.
-        return Solution(iteration.damping.damped(point, 1 / experience.growth), trial, solved, False)
+        point = iteration.damping.damped(point, 1 / experience.growth)
+        assert lowest is not None
+        return Solution(point, trial, solved, False), lowest[0]
 
     def _iteration(self, start: Point, depth: int) -> Iteration:
         layout = Layout(start.dm.shape, self._system.open_shell, False)

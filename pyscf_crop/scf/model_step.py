@@ -195,20 +195,22 @@ class ModelStep:
         if orientation is None or (from_guess and not free):
             return point
         dm = fill(point)[0]
-        same_state = self._system.distance(dm, present.dm) < SAME_STATE
-        early = free and (from_guess or norm > NEAR or not same_state) and self._problem.known_occupations
+        # Under smearing an evenly filled shell can split late, and only then has a direction.
+        shift = self._system.occupations(dm) - self._system.occupations(present.dm)
+        splits = self._problem.fractional and abs(shift).max() > SAME_STATE
+        early = free and (from_guess or norm > NEAR or splits) and self._problem.known_occupations
         angles = orientation.angles_to_grid(dm) if early else None
+        if angles is not None and np.linalg.norm(angles) > TURNED and self.preconditioner:
+            self._iteration.history.subspace.keep_newest(0)
+            self.preconditioner.forget_forecast()
         if angles is None and not from_guess:
             gradient = self._system.commutator(present.fock, present.dm)
             if orientation.torque(gradient, present.dm) > max(self._problem.tolerance, norm / 2):
                 self._orientation = None  # nothing is left but the torque, so the shell has to turn
-            elif same_state:
+            elif self._system.distance(dm, present.dm) < SAME_STATE:
                 angles = orientation.angles_back(dm, present.dm)
         if angles is None:
             return point
-        if np.linalg.norm(angles) > TURNED and self.preconditioner:
-            self._iteration.history.subspace.keep_newest(0)
-            self.preconditioner.forget_forecast()
         fock, effective = (orientation.turned(matrix, angles) for matrix in (point.fock, point.effective))
         return replace(point, fock=fock, effective=effective)
 

@@ -1,0 +1,89 @@
+"""Direct minimisation of the model's free energy, for when mixing does not solve a smeared problem.
+
+The variable is the matrix F_in that is diagonalised and filled. With R = F_out - F_in and the response
+chi = dD / dF_in, the gradient is chi R. L-BFGS takes -1 / chi as its first inverse Hessian, so that its
+first step goes along R, as in Freysoldt, Boeck and Neugebauer (2009).
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..mixing.system import Point, System
+
+PAIRS = 10  # of three matrices each; fewer than the history of the mixing that it follows
+STEPS = 100
+PROBE = 1e-6  # Eh; the change of F_in in the finite difference for chi R, far below any smearing width
+LONGEST = 0.1  # Eh; a longer step could carry a level right across the Fermi level
+HALVINGS = 8
+SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
+
+
+@dataclass(frozen=True)
+class State:
+    source: np.ndarray
+    point: Point
+    residual: np.ndarray
+    gradient: np.ndarray
+
+
+def minimise_free_energy(
+    system: System,
+    fill: Callable[[np.ndarray], np.ndarray],
+    evaluate: Callable[[np.ndarray], Point],
+    source: np.ndarray,
+    target: float,
+) -> np.ndarray:
+    """An F_in with a lower free energy than `source`; at best, one whose residual is under `target`.
+
+    `fill` gives the density for an F_in, and `evaluate` that with its Fock matrix and energy offset.
+    """
+
+    def size(matrix: np.ndarray) -> float:
+        return float(np.linalg.norm(system.fock_error(matrix)))
+
+    def state(source: np.ndarray, point: Point) -> State:
+        residual = system.from_orthonormal(system.fock_error(point.fock - source))
+        probe = PROBE / max(size(residual), PROBE)
+        return State(source, point, residual, (fill(source + probe * residual) - point.dm) / probe)
+
+    now, scale = state(source, evaluate(source)), 0.5
+    pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
+    for _ in range(STEPS):
+        if size(now.residual) < target:
+            break
+        step = _direction(system, now, pairs, scale)
+        if system.trace(step, now.gradient) >= 0:
+            pairs.clear()
+            step = scale * now.residual
+        step *= min(1.0, LONGEST / size(step))
+        for _ in range(HALVINGS):
+            point = evaluate(now.source + step)
+            if system.energy_step(now.point, point) <= SUFFICIENT * system.trace(step, now.gradient):
+                break
+            step /= 2
+        else:
+            break
+        before, now = now, state(now.source + step, point)
+        change, preconditioned = now.gradient - before.gradient, before.residual - now.residual
+        curvature, stiffness = system.trace(step, change), system.trace(preconditioned, change)
+        if curvature > 0 and stiffness > 0:
+            pairs.append((step, change, preconditioned))
+            scale = curvature / stiffness
+        else:  # the surface bends downward
+            scale *= 2
+    return now.source
+
+
+def _direction(system: System, now: State, pairs: deque, scale: float) -> np.ndarray:
+    """The two-loop recursion. Beside each gradient it carries that times -1 / chi."""
+    gradient, result, shares = now.gradient, -now.residual, []
+    for step, change, preconditioned in reversed(pairs):
+        shares.append(system.trace(step, gradient) / system.trace(step, change))
+        gradient, result = gradient - shares[-1] * change, result - shares[-1] * preconditioned
+    result = scale * result
+    for (step, change, _), share in zip(pairs, reversed(shares), strict=True):
+        result = result + (share - system.trace(result, change) / system.trace(step, change)) * step
+    return -result
