@@ -173,9 +173,13 @@ def run(job: Job, route: str) -> Outcome:
             outcome.builds += 1
             return get_veff(*args, **kwargs)
 
-        mf.get_veff = counted
+        last: dict[str, Any] = {}
+        mf.get_veff, mf.callback = counted, lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
         mf.kernel()
         del mf.get_veff
+        if last and np.size(mf.mo_occ) < np.size(last["n"]):
+            # With symmetry, PySCF's ROHF discards partly filled orbitals once its loop has ended.
+            mf.mo_coeff, mf.mo_occ = last["mo"], last["n"]
         outcome.converged, outcome.energy = bool(mf.converged), float(getattr(mf, "e_free", None) or mf.e_tot)
         if mf.converged:
             _inspect(job, mf, outcome)

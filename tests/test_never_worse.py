@@ -289,6 +289,22 @@ def test_a_smeared_state_that_breaks_the_point_group(route):
     assert "may end higher" in log.getvalue() and "breaks the point group" in log.getvalue()
 
 
+def test_a_circling_run_gets_a_second_try_and_a_warning_if_that_ends_higher():
+    make = sweep.draw(50486).build  # Fe- in ROKS with symmetry, whose lowest state is not filled by aufbau
+    mf = ROUTES["instance"](make())
+    log = capture_log(mf, 3)
+    assert solve(mf, max_cycle=60).converged and mf.e_tot == pytest.approx(solve(make()).e_tot, abs=5e-3)
+    assert "tries plain DIIS" in log.getvalue() and "above an energy that CROP reached" in log.getvalue()
+
+
+@both_routes
+def test_a_run_that_fails_twice_ends_at_its_lowest_energy(route):
+    mf, energies = ROUTES[route](ks(molecule("O 0 0 0; O 0 0 1.21"), "lda,vwn")), []
+    log = capture_log(mf, 3)
+    assert not solve(mf, callback=lambda scope: energies.append(scope["e_tot"])).converged
+    assert "tries plain DIIS" in log.getvalue() and mf.e_tot < min(energies) + 1e-9
+
+
 @both_routes
 def test_a_state_that_a_linear_group_cannot_hold(route):
     def make():

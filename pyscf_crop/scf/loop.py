@@ -36,6 +36,7 @@ class Loop:
     level_shift: Any = None
     h1e: Any = None  # before any get_fock has added to it
     fock: Any = None  # the matrix that the loop has just tested for convergence
+    energy: float | None = None  # and its E
     given_guess: bool = True
     conv_tol_grad: float | None = None
     conv_check: bool = False
@@ -61,7 +62,7 @@ class Loop:
         # Older PySCF has no logger here. Its overlap matrix serves, unless the user caches that.
         self.token = scope.get("log", scope["s1e"])
         self.cycle, self.h1e, self.fock = scope.get("cycle"), scope.get("h1e"), scope.get("fock")
-        self.given_guess = scope.get("dm0") is not None
+        self.given_guess, self.energy = scope.get("dm0") is not None, scope.get("e_tot")
         self.conv_tol_grad, self.conv_check = scope.get("conv_tol_grad"), bool(scope.get("conv_check"))
 
 

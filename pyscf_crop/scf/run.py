@@ -1,6 +1,5 @@
 """The state of one SCF run, and its cycle: residual, mix, precondition, return."""
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..mixing.diagnosis import ASYMMETRIC, CYLINDRICAL, Diagnosis
+from ..mixing.diagnosis import Diagnosis
 from ..mixing.history import History
 from ..mixing.iteration import Iteration, Method
 from ..mixing.record import Cycle
@@ -19,12 +18,9 @@ from .call import Call, same
 from .filling import Occupations, loop_point
 from .loop import Loop
 from .model_step import Forecast, Mix, ModelStep
+from .second_try import SecondTry
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
-SETTLED = 0.01  # a residual this share of the symmetry-forbidden elements can no longer remove them
-START_AGAIN = (
-    "CROP starts again as plain DIIS, which may end higher: the state that it finds cannot converge."
-)
 SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
 
 
@@ -54,15 +50,15 @@ class Run:
         self._source: np.ndarray | None = None  # the matrix diagonalised last, level shift included
         self._electrons = 0.0
         self.guarded, self._began_after_guess = safeguard, loop.cycle != 0
-        self._first: Any = None  # the first point and its trial point, kept if the run may start again
+        self._second_try: SecondTry | None = None
 
     def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift."""
         present, source, shift = self._present(call, loop, options)
 
         trial = self._trial(call, loop, present, source, options)
-        if (self.problem.cylindrical or self._tests_symmetry(call)) and not self.record:
-            self._first = deepcopy((present, trial))
+        if self.guarded and call.mf is not None and not self.record:
+            self._second_try = SecondTry(self.system, self.problem, present, trial)
         if trial is None:
             mixed, cycle = present, Cycle.plain(float(np.linalg.norm(present.residual)))
         else:
@@ -72,10 +68,8 @@ class Run:
         if options.precondition:
             evaluate = partial(self._evaluate, call.mf, call, loop)
             output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
-        if cause := self._dead_end(call, present, cycle):
-            log.warn(START_AGAIN + cause)
-            mixed = self._start_again_as_diis()
-            output = mixed.effective + self.problem.shift(self.system, mixed.dm)
+        if (other := self._after_giving_up(call, loop, present, cycle.residual_norm, log)) is not None:
+            output = other
         elif output is None:
             output = self._without_model(mixed, shift, options.damp)
         if self.iteration.fractional and source is not None:
@@ -96,31 +90,24 @@ class Run:
             point.residual = system.fock_error(point.effective - self._source)
         return self.model.forecast(mf, point, envs["e_tot"] - envs["last_hf_e"])
 
-    def _tests_symmetry(self, call: Call) -> bool:
-        """Under smearing the loop's gradient includes the elements that symmetry forbids."""
-        return self.system.has_symmetry and recognise.is_smeared(call.mf)
-
-    def _dead_end(self, call: Call, present: Point, cycle: Cycle) -> str | None:
-        """Why the loop can never accept the state that the run is heading for, if that is so."""
-        if self.iteration.safeguard is None or self._first is None:
+    def _after_giving_up(
+        self, call: Call, loop: Loop, present: Point, norm: float, log: Any
+    ) -> np.ndarray | None:
+        """Another matrix to diagonalise, if a second try begins or ends here. It goes back to the first
+        point, and from there takes the steps of PySCF's DIIS."""
+        if (second := self._second_try) is None:
             return None
-        if self.model.found_uneven_shell:
-            return CYLINDRICAL
-        if self._tests_symmetry(call) and self.record:
-            least = max(3 * self.problem.tolerance, cycle.residual_norm / SETTLED)
-            return ASYMMETRIC if self.system.asymmetry(present.fock) > least else None
-        return None
-
-    def _start_again_as_diis(self) -> Point:
-        """Go back to the first point, and from there take the steps of PySCF's DIIS, which may by chance
-        reach a higher state that the loop can hold."""
-        present, trial = self._first
+        second.observe(loop, present, self._source, norm, log)
+        if not second.is_due(call.mf, loop, present, self.model.found_uneven_shell, log):
+            return second.last_matrix(call.mf, loop)
+        first, trial = second.first
         self.model.drop()
         self.history.subspace.keep_newest(0)
         if trial is not None and self._began_after_guess:
             self.history.push(trial)
         self.iteration = Iteration(self.system, self.problem, self.history, "anderson", guarded=False)
-        return trial or present
+        first = trial or first
+        return first.effective + self.problem.shift(self.system, first.dm)
 
     def _without_model(self, mixed: Point, shift: Any, damp: float) -> np.ndarray:
         """The mixed matrix, damped and shifted. Damping would only slow a model's solution."""
