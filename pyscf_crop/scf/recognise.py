@@ -66,7 +66,9 @@ def problem_of(call: Call, loop: Loop, system: System) -> Problem:
     problem.cylindrical = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
     problem.cylindrical &= system.shape[-1] == mf.mol.nao
     problem.known_occupations = has_known_occupations(mf)
-    if not (problem.known_occupations or (shares_frontier(mf) and not problem.fractional)):
+    # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
+    by_aufbau = shares_frontier(mf) and not (problem.fractional or system.open_shell)
+    if not (problem.known_occupations or by_aufbau):
         return problem
     may_hold_state = np.any(problem.level_shift) and problem.own_guess and not loop.announced.seeks_minimum
     if problem.fractional:
