@@ -68,6 +68,8 @@ def pyscf_ase():
 def solve(mf, mixer=None, **attributes):
     if mixer is not None:
         mf.diis = mixer
+    if getattr(mf, "_chkfile", None) and mf.chkfile == mf._chkfile.name:
+        mf.chkfile = None  # writing PySCF's temporary file every cycle takes as long as a tiny job
     mf.set(**attributes).kernel()
     return mf
 

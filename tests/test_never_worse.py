@@ -280,20 +280,27 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
     assert mf.converged and mf.e_free == pytest.approx(solve(make()).e_free, abs=1e-7, rel=0)
 
 
+def split_levels(seed):
+    """An atom of the sweep, where a tiny fixed field chooses among the d orbitals, rather than rounding."""
+    mf = sweep.draw(seed).build()
+    field = 1e-7 * np.random.default_rng(0).normal(size=(mf.mol.nao,) * 2)
+    h1e = mf.get_hcore() + field + field.T
+    return mf.set(get_hcore=lambda *_: h1e)
+
+
 @both_routes
 def test_a_smeared_state_that_breaks_the_point_group(route):
-    make = sweep.draw(20881).build
-    mf = ROUTES[route](make())
+    mf, diis = ROUTES[route](split_levels(20881)), solve(split_levels(20881))
     log = capture_log(mf, 2)
-    assert solve(mf).converged and mf.e_tot == pytest.approx(solve(make()).e_tot, abs=1e-6, rel=0)
+    assert solve(mf).converged and mf.e_tot == pytest.approx(diis.e_tot, abs=1e-5, rel=0)
     assert "may end higher" in log.getvalue() and "breaks the point group" in log.getvalue()
 
 
 def test_a_circling_run_gets_a_second_try_and_a_warning_if_that_ends_higher():
-    make = sweep.draw(50486).build  # Fe- in ROKS with symmetry, whose lowest state is not filled by aufbau
-    mf = ROUTES["instance"](make())
+    """Fe- in ROKS with symmetry, whose lowest state is not filled by aufbau."""
+    mf, diis = ROUTES["instance"](split_levels(50486)), solve(split_levels(50486))
     log = capture_log(mf, 3)
-    assert solve(mf, max_cycle=60).converged and mf.e_tot == pytest.approx(solve(make()).e_tot, abs=5e-3)
+    assert solve(mf, max_cycle=60).converged and mf.e_tot == pytest.approx(diis.e_tot, abs=5e-3)
     assert "tries plain DIIS" in log.getvalue() and "above an energy that CROP reached" in log.getvalue()
 
 

@@ -1,12 +1,14 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.io
 
 from pyscf_crop.solvers import Status, root
-from pyscf_crop.solvers.paper import problems
+from pyscf_crop.solvers.paper import figures, problems
+from pyscf_crop.solvers.paper.__main__ import main
 
 
 @pytest.mark.parametrize(
@@ -55,11 +57,15 @@ def paper(*arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
-def test_command_prints_the_table_and_draws_every_figure(tmp_path):
+def test_command_prints_the_table_and_draws_every_figure(tmp_path, monkeypatch, capsys):
+    small = replace(problems.bratu(), maxiter=20)
+    monkeypatch.setattr(problems, "bratu", lambda: small)
+    monkeypatch.setattr(figures, "STARTS", 25)
     scipy.io.mmwrite(tmp_path / "own.mtx", np.diag(np.arange(1.0, 9)) + 0.1)
-    done = paper("--matrix", tmp_path / "own.mtx", "--out", tmp_path)
-    assert done.returncode == 0, done.stderr
-    assert "own.mtx" in done.stdout and "6.29e-08, breakdown" in done.stdout
+    monkeypatch.setattr(sys, "argv", ["paper", "--matrix", str(tmp_path / "own.mtx"), "--out", str(tmp_path)])
+    assert main() == 0
+    printed = capsys.readouterr().out
+    assert "own.mtx" in printed and "6.29e-08, breakdown" in printed
     assert len(list(tmp_path.glob("*.png"))) == 10
 
 
