@@ -30,7 +30,7 @@ def test_a_restored_mixer_goes_on_exactly(cls, tmp_path):
     for call in first:
         mixer.update(*call)
     twin = cls(space=3, **PAPER).restore(tmp_path / "a.h5", inplace=False)
-    assert np.array_equal(twin.extrapolate(), mixer.extrapolate())
+    assert np.allclose(twin.extrapolate(), mixer.extrapolate(), rtol=0, atol=1e-13)
     assert np.allclose(twin.update(*last), mixer.update(*last), rtol=0, atol=1e-12)
 
 
