@@ -3,30 +3,51 @@
 from itertools import combinations, product
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 Atoms = list[tuple[str, np.ndarray]]
 BONDS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
+SPACING = 2.8  # Å between neighbouring oxygen atoms
+CHARGES = np.array([-0.834, 0.417, 0.417])  # of TIP3P water
 
 
 def droplet(waters: int) -> Atoms:
-    """A sphere of cubic ice, with its protons disordered and every atom shaken by 0.02 Å."""
-    rng, spacing = np.random.default_rng(0), 2.8
-    corners = [
-        np.array(n) * 2 * spacing / np.sqrt(3) for n in product(range(-5, 6), repeat=3) if sum(n) % 2 == 0
-    ]
-    sites = [(corner + shift * spacing * BONDS[0], 1 - 2 * shift) for corner in corners for shift in (0, 1)]
-    sites.sort(key=lambda site: np.linalg.norm(site[0] - [0.9, 0.3, 0.1]))
+    """A sphere of cubic ice, with its protons disordered and every atom shaken by 0.02 Å.
+
+    One hydrogen bond in six lacks its proton. The field of these defects narrows the gap as it grows.
+    """
+    rng = np.random.default_rng(0)
     atoms: Atoms = []
     taken: list[np.ndarray] = []  # midpoints of the O-O bonds that have their proton
-    for oxygen, sign in sites[:waters]:
+    for oxygen, sign in _ice_sites(waters):
         pairs = [sign * BONDS[list(pair)] for pair in rng.permutation(list(combinations(range(4), 2)))]
         clashes = [
-            sum(np.allclose(oxygen + spacing / 2 * b, t) for b in pair for t in taken) for pair in pairs
+            sum(np.allclose(oxygen + SPACING / 2 * b, t) for b in pair for t in taken) for pair in pairs
         ]
         bonds = pairs[int(np.argmin(clashes))]
-        taken += list(oxygen + spacing / 2 * bonds)
+        taken += list(oxygen + SPACING / 2 * bonds)
         atoms += [("O", oxygen), *(("H", oxygen + 0.96 * bond) for bond in bonds)]
     return [(symbol, xyz + 0.02 * rng.normal(size=3)) for symbol, xyz in atoms]
+
+
+def ice(waters: int) -> Atoms:
+    """The same sphere, with its protons annealed to a low Coulomb energy, so that it keeps water's gap."""
+    rng = np.random.default_rng(0)
+    choices = np.array(
+        [
+            [[oxygen, *(oxygen + 0.96 * sign * BONDS[list(pair)])] for pair in combinations(range(4), 2)]
+            for oxygen, sign in _ice_sites(waters)
+        ]
+    )
+    distances = cdist(*[choices.reshape(-1, 3)] * 2).clip(0.1).reshape((waters, 6, 3) * 2)
+    every, chosen = np.arange(waters), rng.integers(6, size=waters)
+    pairs = np.einsum("a,ipajqb,b->ipjq", CHARGES, 1 / distances, CHARGES)
+    pairs[every, :, every] = 0
+    for temperature in np.geomspace(0.03, 0.001, 1000):  # in e^2/Å; a hydrogen bond is about 0.02
+        for i in every:
+            chosen[i] = np.argmin(pairs[i][:, every, chosen].sum(axis=1) - temperature * rng.gumbel(size=6))
+    shaken = choices[every, chosen] + 0.02 * rng.normal(size=(waters, 3, 3))
+    return [atom for water in shaken for atom in zip("OHH", water, strict=True)]
 
 
 def helix(residues: int) -> Atoms:
@@ -52,6 +73,15 @@ def hexaammine(metal: str) -> Atoms:
         atoms += [("N", nitrogen)]
         atoms += [("H", _placed(beside, np.zeros(3), nitrogen, 1.02, 113, t)) for t in (20, 140, 260)]
     return atoms
+
+
+def _ice_sites(count: int) -> list[tuple[np.ndarray, int]]:
+    """The oxygen atoms nearest a point of the diamond lattice, each with the sign of its `BONDS`."""
+    corners = [
+        np.array(n) * 2 * SPACING / np.sqrt(3) for n in product(range(-5, 6), repeat=3) if sum(n) % 2 == 0
+    ]
+    sites = [(corner + shift * SPACING * BONDS[0], 1 - 2 * shift) for corner in corners for shift in (0, 1)]
+    return sorted(sites, key=lambda site: np.linalg.norm(site[0] - [0.9, 0.3, 0.1]))[:count]
 
 
 def _placed(

@@ -1,10 +1,11 @@
 """Large molecules: whole runs, and the response model's own time and memory against size.
 
-    python benchmarks/size.py run MIXER METHOD MOLECULE...    # as in: run cdiis hf water:25 helix:3 cobalt
+    python benchmarks/size.py run MIXER METHOD MOLECULE...    # as in: run cdiis hf ice:25 helix:3 cobalt
     python benchmarks/size.py threads METHOD MOLECULE...      # one thread against two, beside DIIS
     python benchmarks/size.py model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
 
 METHOD is hf or a functional, with -df for density fitting.
+MOLECULE is water:N, ice:N, helix:N or cobalt; see compact.py.
 """
 
 import gc
@@ -41,7 +42,7 @@ def case(method: str, molecule: str) -> Case:
         atoms, basis, charge = compact.hexaammine("Co"), "def2-tzvp", 3
     else:
         atoms, basis, charge = (
-            {"water": compact.droplet, "helix": compact.helix}[kind](int(count)),
+            {"water": compact.droplet, "ice": compact.ice, "helix": compact.helix}[kind](int(count)),
             "def2-svp",
             0,
         )
@@ -125,6 +126,8 @@ def model(max_memory: str, *sizes: str) -> None:
     from matplotlib.figure import Figure
 
     n, setup, step, peak = np.array([model_alone(int(size), float(max_memory)) for size in sizes]).T
+    if len(n) < 2:
+        return
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     panels = {"seconds": {"set-up": setup, "one step": step}, "MB": {"peak memory": peak}}
     for axes, (unit, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
