@@ -1,6 +1,7 @@
 """What accelerate adds to the mixer: the early stop, the cheap start, and predicted guesses."""
 
 import accuracy
+import compact
 import numpy as np
 import pytest
 import trajectories
@@ -185,6 +186,15 @@ def test_a_term_that_the_energy_lacks_keeps_pyscfs_rule():
 
     mf = solve(accelerate(make()))
     assert mf.converged and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-10, rel=0)
+
+
+@pytest.mark.parametrize(("waters", "screening"), [(3, 1e-8), (4, 1e-9)])
+def test_the_noise_of_direct_builds_does_not_keep_a_run_going(waters, screening):
+    """A loose threshold makes a small cluster's energy as noisy as a large one's."""
+    mol = molecule(compact.ice(waters))
+    mf = solve(accelerate(scf.RHF(mol)), direct_scf_tol=screening, _is_mem_enough=lambda: False)
+    assert mf.converged and mf._eri is None and len(mf.diis.record) <= 4
+    assert mf.e_tot == pytest.approx(solve(scf.RHF(mol)).e_tot, abs=50 * screening, rel=0)
 
 
 def test_the_hooks_are_silent_and_keywords_pass(capsys):

@@ -19,6 +19,7 @@ from ..model.response import ResponseModel, enough_memory
 from .call import Call
 from .filling import Occupations
 from .loop import Loop
+from .recognise import screening_noise
 
 ABOUT_TO_STOP = 10  # times the gradient tolerance: the next change of the energy can pass conv_tol
 MAX_POLISH = 3  # bounds the Fock builds that one update can add
@@ -103,7 +104,7 @@ class ModelStep:
             return None
         if (last := model.last) is not None:  # a term in the Fock matrix may be missing from the energy
             implied = system.trace(last.fock + present.fock, present.dm - last.dm) / 2
-            if abs(last_change - implied) > 0.1 * abs(implied) + problem.tolerance**2:
+            if abs(last_change - implied) > 0.1 * abs(implied) + problem.tolerance**2 + screening_noise(mf):
                 return None
         try:
             fill = Occupations(mf, system, problem, present.dm)
