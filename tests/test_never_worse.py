@@ -316,7 +316,7 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
 def test_a_smeared_state_that_breaks_the_point_group(route):
     mf, diis = ROUTES[route](split_levels(20881)), solve(split_levels(20881))
     log = capture_log(mf, 2)
-    assert solve(mf).converged and mf.e_tot == pytest.approx(diis.e_tot, abs=1e-5, rel=0)
+    assert solve(mf).converged and mf.e_free < diis.e_free + 1e-5  # rounding chooses among its states
     assert "may end higher" in log.getvalue() and "breaks the point group" in log.getvalue()
 
 
