@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .scf.accelerate import accelerate
+    from .plugin.accelerate import accelerate
+    from .plugin.switch import disable, enable
+    from .response.stability import Stability, stability
     from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
-    from .scf.stability import Stability, stability
-    from .scf.switch import disable, enable
     from .vector import VectorCROPDIIS
 
 __version__ = "0.2.0"
@@ -26,12 +26,12 @@ __all__ = [
     "stability",
 ]
 _MODULES = {
-    "Stability": ".scf.stability",
+    "Stability": ".response.stability",
     "VectorCROPDIIS": ".vector",
-    "accelerate": ".scf.accelerate",
-    "disable": ".scf.switch",
-    "enable": ".scf.switch",
-    "stability": ".scf.stability",
+    "accelerate": ".plugin.accelerate",
+    "disable": ".plugin.switch",
+    "enable": ".plugin.switch",
+    "stability": ".response.stability",
 }
 
 

@@ -33,9 +33,9 @@ def test_example(name, tmp_path):
         "solvers.driver",
         "solvers.stepper",
         "scf.mixers",
-        "scf.accelerate",
-        "scf.stability",
-        "scf.switch",
+        "plugin.accelerate",
+        "response.stability",
+        "plugin.switch",
         "vector",
     ],
 )

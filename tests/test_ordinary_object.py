@@ -12,7 +12,7 @@ from pyscf import scf, solvent
 from threadpoolctl import ThreadpoolController
 
 from pyscf_crop import CROPDIIS, accelerate
-from pyscf_crop.scf.accelerate import Accelerated
+from pyscf_crop.plugin.accelerate import Accelerated
 from pyscf_crop.threads import blas_threads
 
 both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])

@@ -14,7 +14,7 @@ from pyscf.soscf import newton_ah
 from pyscf_crop import CROPDIIS, accelerate, stability
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.benchmark.measure import Meter, Result
-from pyscf_crop.scf import downhill
+from pyscf_crop.plugin import downhill
 
 CASES = {case.name: case for case in suite("saddles")}
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from ..scf.accelerate import accelerate
-from ..scf.downhill import RESTARTS
+from ..plugin.accelerate import accelerate
+from ..plugin.downhill import RESTARTS
 from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
 from .cases import InputError
 

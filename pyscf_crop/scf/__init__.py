@@ -1,1 +1,5 @@
-"""The SCF mixers and their parts. The public names are exported by `pyscf_crop`."""
+"""The SCF mixers, and one run of them."""
+
+from ..moved import keep_old_names
+
+keep_old_names()

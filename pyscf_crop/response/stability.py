@@ -10,12 +10,12 @@ from pyscf import scf
 
 from ..mixing.rotations import unitary
 from ..mixing.system import Point, System, adjoint
-from ..model.hessian import Hessian, Product, corrected
 from ..model.molecule.orientation import rigid_rotations
 from ..model.response import ResponseModel
+from ..scf.filling import loop_point, silent_copy
+from ..scf.recognise import is_smeared, system_of
 from ..threads import blas_threads
-from .filling import loop_point, silent_copy
-from .recognise import is_smeared, system_of
+from .hessian import Hessian, Product, corrected
 
 DOUBTFUL = 0.02  # Eh; the model's eigenvalues are good to about half of this
 # Eh. An eigenvalue counts as negative beyond what an unconverged gradient, or a DFT grid, can fake.

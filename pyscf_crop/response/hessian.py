@@ -11,7 +11,7 @@ from pyscf import lib
 
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
-from .molecule.orientation import STILL
+from ..model.molecule.orientation import STILL
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
 Product = Callable[[np.ndarray], np.ndarray]

@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 from pyscf import lib, scf
 
+from ..response.stability import Analysis
+from ..scf.loop import Announced
+from ..scf.mixers import CROPDIIS, SCFMixer
+from ..scf.recognise import has_built_in_guess
 from ..solvers import checks
 from ..vector import VectorCROPDIIS
 from .cheap_start import cheap_settings
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .early_stop import EarlyStop
 from .following import Base, Following
-from .loop import Announced
-from .mixers import CROPDIIS, SCFMixer
-from .recognise import has_built_in_guess
-from .stability import Analysis
 
 SCF = TypeVar("SCF")
 

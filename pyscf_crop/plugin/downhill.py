@@ -11,10 +11,10 @@ from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point
 from ..model.interface import Method
 from ..model.minimise import minimise
+from ..response.stability import DOUBTFUL, Analysis, Mode, unsupported
+from ..scf.filling import loop_point
+from ..scf.run import Run
 from ..threads import blas_threads
-from .filling import loop_point
-from .run import Run
-from .stability import DOUBTFUL, Analysis, Mode, unsupported
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two
 SMALL_GAP = 0.1  # Eh; a closed shell with a larger HOMO-LUMO gap gives no cause for doubt

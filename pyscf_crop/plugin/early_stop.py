@@ -8,9 +8,9 @@ from typing import Any
 
 from pyscf import scf
 
-from .filling import orbitals_of
-from .model_step import Forecast
-from .recognise import entropy_term, is_smeared
+from ..scf.filling import orbitals_of
+from ..scf.model_step import Forecast
+from ..scf.recognise import entropy_term, is_smeared
 
 MARGIN = 2.0  # on the energy still to be gained; a model is trusted only if its last error was far smaller
 VETOES = 3  # times that the loop is kept going although PySCF's rule is met

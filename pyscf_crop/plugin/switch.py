@@ -5,7 +5,7 @@ from typing import Any
 
 from pyscf import scf
 
-from .mixers import CROPDIIS
+from ..scf.mixers import CROPDIIS
 
 _replaced: dict[str, Any] = {}  # PySCF's own values, while the switch is on
 

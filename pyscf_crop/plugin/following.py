@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyscf import gto
 
-from .recognise import is_smeared
+from ..scf.recognise import is_smeared
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What `accelerate` and `enable` add to PySCF's objects."""

@@ -1,0 +1,1 @@
+"""Linear problems at a converged solution."""
