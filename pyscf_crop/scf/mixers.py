@@ -58,9 +58,13 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle keeps the options and the record. Its next update starts a new run."""
-        return vars(self) | {"_runs": Runs(), "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
+        return vars(self) | {"_runs": None, "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _runs=Runs())  # a pickle of release 0.1.0 has none
 
     def reset(self) -> None:
+        """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
         super().reset()
         self._runs: Runs[Run] = getattr(self, "_runs", None) or Runs()
         self._runs.clear()

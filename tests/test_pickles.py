@@ -1,0 +1,36 @@
+"""What earlier releases pickled still loads and runs. The files in data/ are never regenerated."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import OLD_PYSCF, cation, solve
+from pyscf import cc, scf
+
+from pyscf_crop import RCROPDIIS, Stability
+
+pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="no SCF object can be pickled")
+ENERGY = -7.8618647698
+
+
+def stored(release):
+    return pickle.loads((Path(__file__).parent / f"data/objects-{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_objects_keep_their_results_and_run_again(release):
+    objects = stored(release)
+    mf, mixer = objects["accelerated"], objects["mixer"]
+    assert mf.e_tot == pytest.approx(ENERGY, abs=1e-9, rel=0) and str(mf.diis.record[0])
+    assert mf.set(mo_coeff=None).kernel() == pytest.approx(ENERGY, abs=1e-9, rel=0)
+    assert isinstance(mixer, RCROPDIIS) and mixer.space == 5 and np.isfinite(mixer.extrapolate()).all()
+    assert solve(scf.UHF(cation()), mixer).converged
+    assert solve(cc.CCSD(mf), objects["vector mixer"]).converged
+
+
+def test_the_options_of_accelerate_and_a_verdict_are_kept():
+    objects = stored("0.2.0")
+    again = pickle.loads(pickle.dumps(objects["accelerated"]))
+    assert again._crop_settings.stable and not again._crop_settings.cheap_start
+    assert isinstance(objects["stability"], Stability) and objects["stability"].stable
