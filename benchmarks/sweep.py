@@ -19,6 +19,7 @@ from pyscf import dft, gto, scf, solvent
 from pyscf.data import elements
 
 from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop.benchmark.measure import Meter, Result
 
 ROUTES = {"DIIS": lambda mf: mf, "CROPDIIS()": lambda mf: mf.set(diis=CROPDIIS()), "accelerate": accelerate}
 # Element symbols, bond length in ångström, unpaired electrons.
@@ -166,17 +167,11 @@ class Outcome:
 def run(job: Job, route: str) -> Outcome:
     outcome = Outcome()
     try:
-        mf = ROUTES[route](job.build())
-        get_veff = mf.get_veff
-
-        def counted(*args: Any, **kwargs: Any) -> Any:
-            outcome.builds += 1
-            return get_veff(*args, **kwargs)
-
-        last: dict[str, Any] = {}
-        mf.get_veff, mf.callback = counted, lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
+        meter, last = Meter(Result("", route), lambda: 0.0), {}
+        mf = ROUTES[route](meter.counted(job.build()))
+        mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
         mf.kernel()
-        del mf.get_veff
+        outcome.builds = meter.builds + meter.result.cheap_builds
         if last and np.size(mf.mo_occ) < np.size(last["n"]):
             # With symmetry, PySCF's ROHF discards partly filled orbitals once its loop has ended.
             mf.mo_coeff, mf.mo_occ = last["mo"], last["n"]

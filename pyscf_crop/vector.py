@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from . import restart
+from . import private, restart
 from .base import Mixer
 from .mixing.record import Cycle
 from .solvers import checks
@@ -39,6 +39,7 @@ class Caller:
     step: int | None = None
     equations: str | None = None
     change: float = 0.0  # norm of the amplitudes' change in this step
+    reference: Any = None  # its SCF object
 
     @classmethod
     def find(cls) -> "Caller":
@@ -47,22 +48,22 @@ class Caller:
         frame = inspect.currentframe()
         for _ in range(4):  # this method, update, and a subclass or wrapper or two
             frame = frame and frame.f_back
-            if frame and frame.f_code.co_name == "run_diis" and "istep" in frame.f_code.co_varnames:
-                arguments = frame.f_locals
-                loop = frame.f_back.f_globals.get("__name__", "") if frame.f_back else ""
-                equations = "lambda" if "lambda" in loop else "amplitudes"
-                return cls(
-                    arguments[frame.f_code.co_varnames[0]],
-                    arguments["istep"],
-                    equations,
-                    arguments.get("normt", 0.0),
-                )
+            try:
+                arguments = frame and private.run_diis_in(frame)
+                if frame and arguments:
+                    owner, step, change = arguments
+                    loop = frame.f_back.f_globals.get("__name__", "") if frame.f_back else ""
+                    equations = "lambda" if "lambda" in loop else "amplitudes"
+                    return cls(owner, step, equations, change, private.reference(owner))
+            except private.Missing as error:
+                warnings.warn(f"CROP must guess where each run begins: {error}", stacklevel=3)
+                break
         return cls()
 
     def describe(self, path: str, size: int, given_residuals: bool) -> restart.State:
         labels: dict[str, Any] = {"vector length": size, "use of xerr": given_residuals}
         signature = []
-        if mf := getattr(self.owner, "_scf", None):
+        if mf := self.reference:
             labels["set of equations"] = self.equations
             # Amplitudes mean nothing in other orbitals, even if only their signs differ.
             orbitals = np.concatenate([np.ravel(block) for block in self.owner.mo_coeff])

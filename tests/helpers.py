@@ -5,6 +5,7 @@ import pytest
 from pyscf import ao2mo, dft, gto, scf
 
 from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
+from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 
@@ -81,10 +82,18 @@ def energies(mf, mixer=None, **attributes):
     return np.array(found)
 
 
-def count_builds(mf):
-    calls, original = [], mf.get_veff
-    mf.get_veff = lambda *args, **kwargs: calls.append(None) or original(*args, **kwargs)
-    return calls
+class Builds:
+    """Its length is the number of Fock builds, cheap ones included. Unlike a wrapper, it is known code."""
+
+    def __init__(self, mf):
+        self.meter = Meter(Result("", ""), lambda: 0.0)
+        self.meter.counted(mf)
+
+    def __len__(self):
+        return self.meter.builds + self.meter.result.cheap_builds
+
+
+count_builds = Builds
 
 
 def capture_log(mf, verbose):

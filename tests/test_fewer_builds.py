@@ -73,8 +73,8 @@ def direct(mf):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: dft.RKS(molecule(), xc="pbe").set(small_rho_cutoff=1e-5),
-        lambda: direct(dft.UKS(cation(), xc="b3lyp")).set(small_rho_cutoff=1e-5),
+        lambda: dft.RKS(molecule(), xc="pbe").set(small_rho_cutoff=0),
+        lambda: direct(dft.UKS(cation(), xc="b3lyp")).set(small_rho_cutoff=0),
         lambda: direct(scf.RHF(molecule())),
     ],
 )

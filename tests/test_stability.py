@@ -67,13 +67,13 @@ def test_no_rotation_at_all(atom):
     assert stability(solve(scf.RHF(molecule(atom, "sto-3g", symmetry=True)))).eigenvalue == np.inf
 
 
-def test_a_clear_answer_costs_no_build_and_changes_nothing():
+def test_an_analysis_changes_nothing():
     mf = solve(solvent.ddCOSMO(scf.RHF(molecule())))
     builds = count_builds(mf)
     before = copy.copy(vars(mf)), dict(mf.scf_summary), mf.with_solvent.e
     result = stability(mf)
     assert result.stable and result.unrestricted_lower is False and result.mo_coeff is mf.mo_coeff
-    assert result.real_products == len(builds) == 0
+    assert result.real_products == len(builds) and result.model_lacks == ("the solvent",)
     assert all(value is before[0][name] for name, value in vars(mf).items())
     assert (mf.scf_summary, mf.with_solvent.e) == before[1:]
 
@@ -107,7 +107,8 @@ def test_turning_the_whole_system_is_no_instability(make):
 
 def test_without_a_model_the_products_are_real():
     result = stability(solve(hubbard(8)))
-    assert result.stable and result.unrestricted_lower and result.real_products > 5
+    assert result.stable and result.unrestricted_lower and result.model_lacks == ("every term",)
+    assert result.real_products > 5
 
 
 @pytest.mark.parametrize(
@@ -143,13 +144,13 @@ def test_equal_spin_densities_break_symmetry(make, precondition):
     assert mf.converged and mf.e_tot < solve(make()).e_tot - 0.05
 
 
-def test_a_stable_result_costs_no_further_build():
+def test_a_stable_result_costs_one_further_build():
     counts = []
     for stable in (False, True):
         meter = Meter(Result("", ""), lambda: 0.0)
         solve(accelerate(meter.counted(scf.UHF(cation())), stable=stable))
         counts.append(meter.builds)
-    assert counts[0] == counts[1]
+    assert counts[0] + 1 == counts[1]
 
 
 def test_symmetry_and_held_states_are_kept():
@@ -199,7 +200,7 @@ def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
 def test_by_default_a_saddle_point_is_reported_and_kept(make, warns):
     loud, silent = accelerate(make()), accelerate(make())
     log, builds = capture_log(loud, 2), (count_builds(loud), count_builds(silent))
-    assert solve(loud).e_tot == solve(silent).e_tot and len(builds[0]) == len(builds[1])
+    assert solve(loud).e_tot == solve(silent).e_tot and len(builds[0]) == len(builds[1]) + warns
     assert ("stable=True" in log.getvalue()) == warns
 
 

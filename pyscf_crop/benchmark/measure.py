@@ -9,6 +9,7 @@ from typing import Any
 
 from pyscf import lib
 
+from .. import private
 from ..scf.mixers import SCFMixer
 from .cases import Case
 from .contenders import attach
@@ -84,7 +85,10 @@ class Meter:
             if isinstance(mixer, SCFMixer):
                 held, model = mixer.nbytes, mixer.model_nbytes
             else:
-                held, model = sum(array.nbytes for array in mixer._buffer.values()), 0
+                try:
+                    held, model = private.diis_nbytes(mixer), 0
+                except private.Missing:  # the table shows no size then
+                    return fock
             result.history_bytes = max(result.history_bytes or 0, held)
             result.model_bytes = max(result.model_bytes or 0, model)
             return fock

@@ -205,7 +205,7 @@ def _check_functional(case: Case) -> None:
         if not case.xc or not (terms or any(exact)):
             raise KeyError(case.xc)
         mf = case.build()
-        mf._numint.rsh_and_hybrid_coeff(case.xc)
+        dft.numint.NumInt().rsh_and_hybrid_coeff(case.xc)
     except Exception:  # as for the basis
         raise InputError(f"unknown functional {case.xc!r}") from None
     try:

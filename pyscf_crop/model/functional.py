@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from pyscf import dft
 
+from .. import private
 from ..threads import parallel_map, workers
 from .interface import Method
+from .terms import is_users
 
 # Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
 # about this size. Adding as much keeps the model from wandering along them.
@@ -90,18 +92,11 @@ class Functional:
         return result
 
 
-def is_users(numint: Any) -> bool:
-    """Whether this integrator runs the user's code, which may be tied to its grid or to one thread."""
-    replaced = {"eval_xc", "eval_xc1", "eval_xc_eff", "libxc"} & set(vars(numint))
-    return bool(replaced) or not type(numint).__module__.startswith("pyscf.")
-
-
 def functional_of(mf: Any, method: Method, xc_type: str) -> Functional:
     """The calculation's own functional if that is of this type, else LDA or PBE in its place."""
-    collinear = getattr(mf._numint, "collinear", "col").startswith("c")
+    collinear = getattr(private.numint(mf), "collinear", "col").startswith("c")
     if xc_type == method.xc_type:
-        # A two-component integrator takes other arguments, but hands over the one-component one.
-        numint = mf._numint._to_numint1c() if hasattr(mf._numint, "_to_numint1c") else mf._numint
+        numint = private.one_component_numint(mf)
         return Functional(numint, mf.xc, xc_type, collinear, 0 if is_users(numint) else mf.mol.nao)
     exchange, correlation = ("lda", "vwn") if xc_type == "LDA" else ("pbe", "pbe")
     name = f"{1 - method.short:.6f}*{exchange},{correlation}" if method.short < 1 else f",{correlation}"

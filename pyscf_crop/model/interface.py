@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from pyscf import scf
 
+from .. import private
+
 
 class NotApplicable(Exception):
     """The model cannot serve this calculation. The message says why."""
@@ -33,11 +35,17 @@ class Interaction(Protocol):
         The false curvature, in Eh, that its grid can give to a rotation that costs nothing.
     missing : float
         The further bytes that would let it keep a term that it had to leave out, or 0.
+    rough : list of str
+        The terms that it leaves out, or has only roughly.
+    extra : list of str
+        The terms of `Terms.named` that it has.
     """
 
     accuracy: float
     stiffness: float
     missing: float
+    rough: list[str]
+    extra: list[str]
     nbytes: int
     description: str
     has_exchange: bool
@@ -73,8 +81,8 @@ class Method:
     def of(cls, mf: Any) -> "Method":
         if not isinstance(mf, scf.hf.KohnShamDFT):
             return cls()
-        omega, long, short = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
-        xc_type = mf._numint._xc_type(mf.xc)
+        omega, long, short = private.numint(mf).rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
+        xc_type = private.xc_type(mf)
         return cls(abs(omega), long, short, xc_type if xc_type in ("LDA", "GGA", "MGGA") else None)
 
     @property

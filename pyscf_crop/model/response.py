@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
+from .. import private
 from ..mixing.system import Point, System, adjoint
-from .interface import Budget, Interaction, NotApplicable
+from .interface import Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .spin import Collinear, Spinors
+from .terms import Terms, has_rough_kernel
 
 HELD_SHARE = 0.6  # of what max_memory leaves free; PySCF's own builds need the rest
 PEAK_SHARE = 0.9  # between builds
@@ -22,6 +24,11 @@ class ResponseModel:
     """J - K and the exchange-correlation response, for any method and kind of system.
 
     `point` is a density and Fock matrix from the run, which show the model which orbitals matter.
+
+    Attributes
+    ----------
+    lacks : tuple of str
+        The terms of the calculation that it leaves out, has only roughly, or does not recognise.
     """
 
     def __init__(self, mf: Any, system: System, point: Point) -> None:
@@ -37,9 +44,7 @@ class ResponseModel:
             fock = fock + mf.mol.intor("int1e_kin")
 
         spare = (mf.max_memory - lib.current_memory()[0]) * 1e6
-        if getattr(mf, "_eri", None) is not None or isinstance(
-            getattr(getattr(mf, "with_df", None), "_cderi", None), np.ndarray
-        ):
+        if private.has_integrals_in_memory(mf):
             spare = max(spare, RESERVED * mf.max_memory * 1e6 + MATRICES * point.dm.nbytes)
         budget = Budget(
             min(HELD_SHARE * spare, PEAK_SHARE * spare - MATRICES * point.dm.nbytes), PEAK_SHARE * spare
@@ -55,13 +60,24 @@ class ResponseModel:
         self.missing = self._interaction.missing
         self._resolved = None if isinstance(mf, scf.dhf.DHF) else _resolved_part(system)
 
+        terms, method = Terms.of(mf), Method.of(mf)
+        lacks = [*terms.unknown, *(term for term in terms.named if term not in self._interaction.extra)]
+        if method.xc_type and not terms.unknown and has_rough_kernel(mf):
+            lacks.append("the functional, which needs a finer grid")
+        if method.xc_type and isinstance(self._spin, Spinors):
+            lacks.append("the functional's response to a turn of the spin")
+        if self._resolved is not None:
+            lacks.append("nearly dependent basis functions")
+        self.lacks = (*lacks, *self._interaction.rough)
+
     @property
     def nbytes(self) -> int:
         return self._interaction.nbytes
 
     @property
     def description(self) -> str:
-        return f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
+        text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
+        return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
@@ -85,9 +101,9 @@ class ResponseModel:
         return response
 
 
-def enough_memory(mf: Any, missing: float) -> int:
+def enough_memory(max_memory: float, missing: float) -> int:
     """The ``max_memory`` that would give the model `missing` more bytes, rounded up to 100 MB."""
-    return 100 * int(np.ceil((mf.max_memory + missing / 1e6 / HELD_SHARE) / 100))
+    return 100 * int(np.ceil((max_memory + missing / 1e6 / HELD_SHARE) / 100))
 
 
 def _spin_layout(mf: Any, system: System) -> Collinear:

@@ -3,22 +3,22 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
 from pyscf import lib, scf
 
-from ..response.stability import Analysis
+from .. import private
+from ..response.analysis import Analysis
 from ..scf.loop import Announced
 from ..scf.mixers import CROPDIIS, SCFMixer
-from ..scf.recognise import has_built_in_guess
+from ..scf.recognise import has_built_in_guess, holds_a_state
 from ..solvers import checks
 from ..vector import VectorCROPDIIS
-from .cheap_start import cheap_settings
 from .downhill import analysis_of, follow_down, warn_of_saddle
-from .early_stop import EarlyStop
+from .ending import Ending
 from .following import Base, Following
+from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
 
@@ -39,17 +39,19 @@ class Kernel:
 
     owner: int
     announced: Announced
-    early_stop: EarlyStop | None
+    ending: Ending | None
     cheap: dict[str, Any]
-    builds: int = 0
-    last: tuple[Any, Any] | None = None  # the loop's final Fock and density matrix
+    guess: Any = None  # the density whose build was cheap
 
 
-class Accelerated(Base):
-    """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``."""
+class Accelerated(private.Hooks, Base):
+    """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``.
+
+    A wrapper that is added later comes before it, and need not call ``super()`` in ``pre_kernel`` or
+    ``post_kernel``. So nothing here depends on those.
+    """
 
     __name_mixin__ = "CROP"
-    _keys = frozenset({"check_convergence"})  # or PySCF reports it as overwritten
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
@@ -62,36 +64,35 @@ class Accelerated(Base):
         return kernel if kernel and kernel.owner == id(self) else None
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
-        if not isinstance(self.diis, SCFMixer):
-            return super().scf(dm0, **kwargs)
-        analysis = self._converge(dm0, **kwargs)
-        sought_minimum = self._crop_minimum is not None
+        given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
+        seeks_minimum = not holds_a_state(self, given and not self._crop_continues)
+        analysis = self._converge(dm0, seeks_minimum, **kwargs)
         if self._crop_settings.stable:
             with _attributes(self, _crop_continues=True):
-                follow_down(self, analysis, lambda guess: self._converge(guess, **kwargs))
-        self._crop_minimum = self.mo_coeff if sought_minimum else None
+                follow_down(self, analysis, lambda guess: self._converge(guess, True, **kwargs))
+        self._crop_minimum = self.mo_coeff if seeks_minimum else None
         return self.e_tot
 
-    def post_kernel(self, envs: dict[str, Any]) -> None:
-        if kernel := self._own_kernel:
-            kernel.last = envs["fock"], envs["dm"]
-        super().post_kernel(envs)
+    def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
+        """Every solver calls this as it begins."""
+        _require_first_order(self, self._crop_settings)
+        return super().dump_flags(*args, **kwargs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
         kernel = self._own_kernel
         if kernel is None or not kernel.cheap or len(args) < 2:
             return super().get_veff(*args, **kwargs)
-        mol, dm = args[:2]
-        kernel.builds += 1
-        if kernel.builds > 1:  # the cheap potential must not be the base of an incremental build
-            kernel.cheap = {}
+        mol, dm, *rest = args
+        if kernel.guess is None:
+            kernel.guess, kernel.announced.cheap_guess = dm, True
+            lib.logger.info(self, "CROP builds the Fock matrix of the initial guess cheaply")
+            with _attributes(self, _crop_cheap_build=True, **kernel.cheap):
+                return super().get_veff(mol, dm)
+        if (
+            rest[0] if rest else kwargs.get("dm_last")
+        ) is kernel.guess:  # no increment on the cheap potential
             return super().get_veff(mol, dm)
-        if hasattr(self, "initialize_grids") and not hasattr(self, "cell"):
-            self.initialize_grids(mol, dm if np.ndim(dm) == 2 else dm[0] + dm[1])  # pruned as PySCF would
-        kernel.announced.cheap_guess = True
-        lib.logger.info(self, "CROP builds the Fock matrix of the initial guess cheaply")
-        with _attributes(self, _crop_cheap_build=True, **kernel.cheap):
-            return super().get_veff(mol, dm)
+        return super().get_veff(*args, **kwargs)
 
     def as_scanner(self) -> Any:
         return _mix_in(super().as_scanner())
@@ -106,47 +107,57 @@ class Accelerated(Base):
     def to_gpu(self) -> Any:
         return self.undo_accelerate().to_gpu()
 
-    def _converge(self, dm0: Any, **kwargs: Any) -> Analysis | None:
+    def before_results_are_saved(self) -> None:
+        if (kernel := self._own_kernel) and kernel.ending is not None:
+            kernel.ending.finish()
+
+    def after_conversion(self, converted: Any) -> Any:
+        return _mix_in(converted).set(_crop_settings=self._crop_settings)
+
+    def _converge(self, dm0: Any, seeks_minimum: bool, **kwargs: Any) -> Analysis | None:
         """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
-        with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as kernel:
+        stable, run, last = self._crop_settings.stable, None, None
+        if isinstance(self.diis, SCFMixer):
+            with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as ending:
+                super().scf(dm0, **kwargs)
+                run, last = self.diis.run_of(self), None if ending is None else ending.last
+            if ending is not None and ending.overtaken:
+                run, cycles = None, getattr(self, "cycles", 0)
+                with _attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):
+                    analysis = self._converge(self.make_rdm1(), seeks_minimum, **kwargs)
+                self.cycles = cycles + getattr(self, "cycles", 0)
+                return analysis
+        else:
             super().scf(dm0, **kwargs)
-            run, stable = self.diis.run_of(self), self._crop_settings.stable
-            self._crop_minimum = self.mo_coeff if run and run.problem.objective else None
-            analysis = (
-                analysis_of(self, run, kernel.last) if stable or self.verbose >= lib.logger.WARN else None
-            )
-        if analysis and not stable:
-            warn_of_saddle(self, run, analysis)
-        return analysis if stable else None
+        if not (self.converged and seeks_minimum):
+            return None
+        if stable:
+            return analysis_of(self, run, last)
+        if run and last and self.verbose >= lib.logger.WARN:
+            warn_of_saddle(self, run, last)
+        return None
 
     @contextmanager
-    def _running(self, from_built_in_guess: bool) -> Iterator[Kernel]:
-        mixer, settings, key = self.diis, self._crop_settings, id(self)
-        hooks: dict[str, Any] = {}
-        if isinstance(inherited := self.check_convergence, EarlyStop):  # a copy, made during another's run
+    def _running(self, from_built_in_guess: bool) -> Iterator[Ending | None]:
+        if isinstance(inherited := self.check_convergence, Ending):  # a copy, made during another's run
             del self.check_convergence
             self.conv_check = inherited.conv_check
-        stop = None
-        if settings.early_stop and EarlyStop.applies_to(self):
-            stop = EarlyStop(self)
-            hooks = {"check_convergence": stop, "conv_check": stop}
-        cheap = (
-            settings.cheap_start and from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
-        )
-        announced = Announced(early_stop=stop is not None, seeks_minimum=self._crop_continues)
-        kernel = Kernel(key, announced, stop, cheap_settings(self) if cheap else {})
-        with mixer.running(self, kernel.announced), _attributes(self, _crop_kernel=kernel, **hooks):
-            yield kernel
-
-    def _finalize(self) -> Any:
-        kernel = self._own_kernel
-        if kernel and kernel.early_stop is not None:
-            kernel.early_stop.finish(self)
-        return super()._finalize()
-
-    def _transfer_attrs_(self, dst: Any) -> Any:
-        """``to_ks`` and ``to_hf`` begin from a new object."""
-        return _mix_in(super()._transfer_attrs_(dst)).set(_crop_settings=self._crop_settings)
+        settings, ending, cheap = self._crop_settings, None, {}
+        if reason := obstacle(self):
+            lib.logger.info(self, "CROP uses neither its cheap start nor its early stop: %s", reason)
+        try:
+            self.require_ending()
+        except private.Missing as error:
+            lib.logger.warn(self, "CROP uses neither its cheap start nor its early stop: %s", error)
+        else:
+            ending = Ending(self, settings.early_stop and not reason)
+            fresh = from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
+            cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
+        hooks = {} if ending is None else {"check_convergence": ending, "conv_check": ending}
+        announced = Announced(ending is not None and ending.early_stop, seeks_minimum=self._crop_continues)
+        kernel = Kernel(id(self), announced, ending, cheap)
+        with self.diis.running(self, announced), _attributes(self, _crop_kernel=kernel, **hooks):
+            yield ending
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""
@@ -205,6 +216,11 @@ def accelerate(
         "stable": stable,
     }
     settings = Settings(**{name: checks.flag(name, value) for name, value in options.items()})
+    _require_first_order(mf, settings)
+    try:
+        Accelerated.require_conversion()
+    except private.Missing as error:
+        lib.logger.warn(mf, "The results of to_ks() and to_hf() will need accelerate() again: %s", error)
     if hasattr(mf, "undo_soscf"):
         warnings.warn(
             "accelerate has no effect on a second-order (newton) solver, which calls no mixer. "
@@ -217,6 +233,14 @@ def accelerate(
         mf.diis = mixer
     mf.diis_start_cycle, mf._crop_settings = 0, settings
     return _mix_in(mf)
+
+
+def _require_first_order(mf: Any, settings: Settings) -> None:
+    if settings.stable and hasattr(mf, "undo_soscf"):
+        raise NotImplementedError(
+            "stable=True cannot restart a second-order (newton) solver. Leave out newton(), or run it "
+            "without stable=True and check its result with pyscf_crop.stability(mf)"
+        )
 
 
 @contextmanager

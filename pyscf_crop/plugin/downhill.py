@@ -1,7 +1,6 @@
-"""What `accelerate` does about saddle points: it warns of them, or with ``stable=True`` leaves them."""
+"""What `accelerate` does about saddle points: it warns of them, or with ``stable=True`` goes downhill."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,12 @@ from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point
 from ..model.interface import Method
 from ..model.minimise import minimise
-from ..response.stability import DOUBTFUL, Analysis, Mode, unsupported
+from ..model.terms import Terms
+from ..response.analysis import Analysis
+from ..response.search import MODEL_ERROR, Mode
+from ..response.stability import UNDECIDED, unsupported
 from ..scf.filling import loop_point
+from ..scf.recognise import screening_noise
 from ..scf.run import Run
 from ..threads import blas_threads
 
@@ -23,10 +26,11 @@ COULOMB = 0.35
 ROUTINE = {"", "far", "control residual parted", "polished"}  # what the safeguard does in any run
 LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
+TIGHT = 1e-12  # screening whose error, summed over a run's increments, leaves a finite difference unharmed
 RESULT = ("converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ")
 SADDLE = (
-    "This SCF solution is a saddle point (orbital Hessian eigenvalue about %.3f Eh), so a lower one exists. "
-    "accelerate(mf, stable=True) goes on to it."
+    "This SCF solution is a saddle point (orbital Hessian eigenvalue %.3f Eh or less), so a lower one "
+    "exists. accelerate(mf, stable=True) goes on to it."
 )
 GAVE_UP = (
     "stable=True gave up: the solution is a saddle point (eigenvalue %.4f Eh), but no lower one converged. "
@@ -35,26 +39,31 @@ GAVE_UP = (
 
 
 def analysis_of(mf: Any, run: Run | None, last: tuple[Any, Any] | None) -> Analysis | None:
-    """For the `last` real Fock and density matrix of a converged `run`, unless its state is held."""
-    if run is None or last is None or not mf.converged or not run.problem.objective or unsupported(mf):
+    """For a converged `mf`. The loop's `last` Fock and density matrix save a build, if they can."""
+    if unsupported(mf):
         return None
-    trust = run.model.preconditioner
-    return Analysis(mf, run.system, loop_point(run.system, *last), True, trust.model if trust else None)
+    if run and last and _repeats_exactly(mf):
+        trust = run.model.preconditioner
+        return Analysis(mf, run.system, loop_point(run.system, *last), trust.model if trust else None)
+    return Analysis.of(mf)
 
 
-def warn_of_saddle(mf: Any, run: Run, analysis: Analysis) -> None:
-    """Look in the model alone, and only after a run that gave cause for doubt."""
-    system, point = analysis.system, analysis.point
-    if analysis.model is None:
+def warn_of_saddle(mf: Any, run: Run, last: tuple[Any, Any]) -> None:
+    """After a run that gave cause for doubt, look in the model. Real builds must bear out what it finds."""
+    if run.model.preconditioner is None or not run.problem.objective or unsupported(mf):
         return
+    system, point = run.system, loop_point(run.system, *last)
     acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
-    with suppress(Exception), blas_threads(system.shape[-1]):  # the result stands, whatever the model does
-        if not acted and system.capacity(point.dm) == 2:
-            orbitals, method = Orbitals(system, point), Method.of(mf)
-            least_gap = SMALL_GAP + COULOMB * max(method.short, method.long * bool(method.omega))
-            if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * least_gap:
-                return
-        if (value := analysis.search(confirm=False).eigenvalue) < -DOUBTFUL:
+    if not acted and system.capacity(point.dm) == 2:
+        orbitals, method = Orbitals(system, point), Method.of(mf)
+        least_gap = SMALL_GAP + COULOMB * max(method.short, method.long * bool(method.omega))
+        if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * least_gap:
+            return
+    analysis = Analysis(mf, system, point, run.model.preconditioner.model)
+    if (search := analysis.search()).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
+        if not _repeats_exactly(mf):
+            analysis.rebuild()
+        if (value := search.upper_bound()) < -MODEL_ERROR:
             lib.logger.warn(mf, SADDLE, value)
 
 
@@ -65,12 +74,15 @@ def follow_down(
     log = lib.logger.new_logger(mf)
     if analysis is None:
         if mf.converged:
-            log.note("stable=True leaves this solution alone: %s", unsupported(mf) or "its state is held")
+            log.warn("stable=True has not checked this solution: %s", unsupported(mf) or "its state is held")
         return
     first, cycles = mf.e_tot, getattr(mf, "cycles", 0)
     for attempt in range(RESTARTS + 1):
-        mode = analysis.lowest_mode()
-        if not mode.negative:
+        mode = analysis.decide(analysis.search())
+        if not (mode.negative or mode.converged):
+            log.warn(UNDECIDED, mode.eigenvalue)
+            return
+        if mode.stable:
             gain = f", {first - mf.e_tot:.6f} Eh below the first" if attempt else ""
             log.note("The SCF solution is stable (lowest eigenvalue %.4f Eh)%s", mode.eigenvalue, gain)
             return
@@ -92,13 +104,18 @@ def follow_down(
     log.warn(GAVE_UP, mode.eigenvalue, mf.e_tot, first - mf.e_tot)
 
 
+def _repeats_exactly(mf: Any) -> bool:
+    """Whether the loop's last Fock matrix can be the base of a finite difference."""
+    return Terms.of(mf).steady and (mf.direct_scf_tol <= TIGHT or not screening_noise(mf))
+
+
 def _downhill(analysis: Analysis, mode: Mode) -> np.ndarray:
     """The lower of the model's minima on the two sides of the saddle; without one, a step along the mode."""
     system, saddle = analysis.system, analysis.point
     starts = [rotated(system, saddle.dm, sign * mode.rotation) for sign in (1, -1)]
     dm = starts[0]
     if analysis.model is not None:
-        with suppress(Exception), blas_threads(system.shape[-1]):
+        with analysis.guard, blas_threads(system.shape[-1]):
             response = analysis.model.about(saddle.dm)
 
             def evaluate(density: np.ndarray) -> Point:

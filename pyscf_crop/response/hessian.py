@@ -1,4 +1,4 @@
-"""The orbital Hessian at a solution, and its lowest mode.
+"""The orbital Hessian at a solution.
 
 For a rotation K with dD = [K, D], the product is H K = 2 ([G(dD), D] + [F, dD]). Its eigenvalues are second
 derivatives of the energy along a rotation of one radian, as in PySCF's ``stability``.
@@ -7,18 +7,17 @@ derivatives of the energy along a rotation of one radian, as in PySCF's ``stabil
 from collections.abc import Callable
 
 import numpy as np
-from pyscf import lib
 
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
+from ..model.minimise import LEAST_GAP
 from ..model.molecule.orientation import STILL
+from .davidson import Davidson
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
-Product = Callable[[np.ndarray], np.ndarray]
 
 STEP = 1e-4  # radians, for the finite difference: the functional's third derivative then adds 0.01%
 EXCLUDED = 100.0  # Eh; the eigenvalue given to rotations that are left out
-RESIDUAL = 3e-3  # of an eigenvector; its eigenvalue errs by the square of this over the next gap
 ROOTS = 3  # found together, so that a mode of another symmetry than the first has time to show
 
 
@@ -41,7 +40,8 @@ class Hessian:
         self._where = (orbitals.steps[spins] > 0) & present[..., :, None]
         self._complex = np.iscomplexobj(point.dm)
         self.diagonal = np.tile(2 * orbitals.gaps[spins][self._where], 1 + self._complex) * (1 + triplet)
-        self._rigid = np.zeros((0, len(self.diagonal)))
+        self.size = len(self.diagonal)
+        self._rigid = np.zeros((0, self.size))
         if generators and not triplet:
             sizes, rows = np.linalg.svd([self._pack(system.symmetric_part(g)) for g in generators], False)[1:]
             self._rigid = rows[sizes > STILL]
@@ -55,51 +55,39 @@ class Hessian:
         )
         return np.concatenate([blocks, -blocks]) if self._triplet else blocks
 
-    def product(self, response: Response) -> Product:
-        system, point, density = self._system, self._point, self._density
+    def change(self, vector: np.ndarray) -> np.ndarray:
+        """The change of the density in a small step along `vector`."""
+        k, x = self.rotation(self._allowed(vector)), self._system.x
+        return STEP * x @ (k @ self._density - self._density @ k) @ adjoint(x)
 
-        def times(vector: np.ndarray) -> np.ndarray:
-            allowed = self._allowed(vector)
-            k = self.rotation(allowed)
-            change = system.x @ (k @ density - density @ k) @ adjoint(system.x)
-            potential = response(point.dm + STEP * change) / STEP
-            residual = system.commutator(potential, point.dm) + system.commutator(point.fock, change)
-            blocks = residual.reshape(-1, *density.shape[1:])
-            blocks = blocks[:1] - blocks[1:] if self._triplet else blocks
-            return 2 * self._allowed(self._pack(blocks)) + EXCLUDED * (vector - allowed)
+    def times(self, vector: np.ndarray, response: Response) -> np.ndarray:
+        system, point, change = self._system, self._point, self.change(vector)
+        potential = response(point.dm + change)
+        residual = system.commutator(potential, point.dm) + system.commutator(point.fock, change)
+        blocks = residual.reshape(-1, *self._density.shape[1:]) / STEP
+        blocks = blocks[:1] - blocks[1:] if self._triplet else blocks
+        return 2 * self._allowed(self._pack(blocks)) + EXCLUDED * (vector - self._allowed(vector))
 
-        return times
+    def subspace(self, response: Response) -> Davidson:
+        return Davidson(lambda vectors: np.array([self.times(v, response) for v in vectors]), self.size)
 
-    def lowest(self, product: Product, start: np.ndarray | None = None) -> tuple[float, np.ndarray]:
-        """The lowest eigenvalue and its vector, by Davidson's method.
+    @property
+    def is_empty(self) -> bool:
+        """Whether symmetry, or the size of the basis, leaves no rotation."""
+        return bool(np.linalg.norm(self._allowed(np.random.default_rng(0).normal(size=self.size))) < 1e-6)
 
-        Each start has a random part, which gives it every symmetry.
-        """
+    def starts(self, guesses: np.ndarray | None = None) -> np.ndarray:
+        """The `guesses`, filled up with the smallest gaps. A random part gives each every symmetry."""
         diagonal, rng = self.diagonal, np.random.default_rng(0)
-        if np.linalg.norm(self._allowed(rng.normal(size=len(diagonal)))) < 1e-6:  # no rotation is left
-            return np.inf, diagonal
-        weights = (diagonal - diagonal.min() + 0.3) ** -2.0
-        starts = []
-        for index in np.argsort(diagonal)[: 2 * ROOTS]:
-            noise = weights * rng.normal(size=len(diagonal))
-            starts.append(
-                self._allowed(np.eye(1, len(diagonal), index)[0] + 0.5 * noise / np.linalg.norm(noise))
-            )
+        units = [np.eye(1, self.size, index)[0] for index in np.argsort(diagonal)[: 2 * ROOTS]]
+        vectors = np.array([*([] if guesses is None else guesses[:ROOTS]), *units][: 2 * ROOTS])
+        noise = rng.normal(size=vectors.shape) * (diagonal - diagonal.min() + 0.3) ** -2.0
+        noise /= np.linalg.norm(noise, axis=1)[:, None]
+        return np.array([self._allowed(vector) for vector in vectors + 0.5 * noise])
 
-        def precondition(residual: np.ndarray, value: float, *_: object) -> np.ndarray:
-            return self._allowed(residual / np.maximum(diagonal - value, 0.1))
-
-        _, values, vectors = lib.davidson1(
-            lambda xs: [product(x) for x in xs],
-            starts if start is None else [start, *starts[:ROOTS]],
-            precondition,
-            tol=RESIDUAL**2,
-            tol_residual=RESIDUAL,
-            nroots=min(ROOTS, len(diagonal)),
-            max_space=40,
-            verbose=0,
-        )
-        return float(values[0]), vectors[0]
+    def precondition(self, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
+        corrections = residuals / np.maximum(self.diagonal - values[:, None], LEAST_GAP)
+        return np.array([self._allowed(vector) for vector in corrections])
 
     def _pack(self, rotation: np.ndarray) -> np.ndarray:
         elements = (adjoint(self._vectors) @ rotation @ self._vectors)[self._where]
@@ -110,10 +98,3 @@ class Hessian:
         if self._system.has_symmetry:
             vector = self._pack(self.rotation(vector)[: len(self._vectors)])
         return vector - (self._rigid @ vector) @ self._rigid
-
-
-def corrected(product: Product, vector: np.ndarray, exact: np.ndarray) -> Product:
-    """`product` with the least symmetric change that makes it give `exact` for the unit `vector`."""
-    error = exact - product(vector)
-    error -= vector * (vector @ error) / 2
-    return lambda x: product(x) + error * (vector @ x) + vector * (error @ x)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from .. import private
 from ..mixing.problem import Problem
 from ..mixing.system import Point, System, adjoint
-from .recognise import entropy_term, has_own_eig
+from .recognise import entropy_term
 
 
 class Occupations:
@@ -24,7 +25,7 @@ class Occupations:
         self._is_plain = not (
             system.open_shell
             or any(hasattr(x, "orbsym") or x.shape[0] != x.shape[1] for x in blocks)
-            or has_own_eig(mf)
+            or private.has_own_eig(mf)
             or mf.mol.symmetry
             or len(system.overlap[0]) > 2 * mf.mol.nao  # PySCF rescales the small component
         )

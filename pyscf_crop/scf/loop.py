@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .. import private
 from .call import Call, same
 
 RunT = TypeVar("RunT")
@@ -41,29 +42,26 @@ class Loop:
     conv_tol_grad: float | None = None
     conv_check: bool = False
     announced: Announced = field(default_factory=Announced)
+    missing: str = ""  # why nothing can be read from this PySCF's loop
 
     @classmethod
     def find(cls, mixer: Any, mf: Any) -> "Loop":
+        try:
+            private.require_loop()
+        except private.Missing as error:
+            return cls(missing=str(error))
         loop, frame = cls(), inspect.currentframe()
         for _ in range(FRAMES):
             if (frame := frame and frame.f_back) is None:
                 break
-            names = frame.f_code.co_varnames
-            if loop.cycle is None and frame.f_code.co_name == "get_fock" and "level_shift_factor" in names:
-                loop.cycle, loop.level_shift = map(frame.f_locals.get, ("cycle", "level_shift_factor"))
-            elif "mf_diis" in names and "s1e" in frame.f_locals:
-                scope = frame.f_locals
-                if scope.get("mf_diis") is mixer or scope.get("mf") is mf:
-                    loop._read(scope)
-                    break
+            if loop.cycle is None and (arguments := private.get_fock_in(frame)):
+                loop.cycle, loop.level_shift = arguments
+            elif (scope := private.loop_in(frame)) and (scope.mf_diis is mixer or scope.mf is mf):
+                loop.token, loop.cycle, loop.h1e, loop.fock = scope.token, scope.cycle, scope.h1e, scope.fock
+                loop.given_guess, loop.energy = scope.dm0 is not None, scope.e_tot
+                loop.conv_tol_grad, loop.conv_check = scope.conv_tol_grad, bool(scope.conv_check)
+                break
         return loop
-
-    def _read(self, scope: Any) -> None:
-        # Older PySCF has no logger here. Its overlap matrix serves, unless the user caches that.
-        self.token = scope.get("log", scope["s1e"])
-        self.cycle, self.h1e, self.fock = scope.get("cycle"), scope.get("h1e"), scope.get("fock")
-        self.given_guess, self.energy = scope.get("dm0") is not None, scope.get("e_tot")
-        self.conv_tol_grad, self.conv_check = scope.get("conv_tol_grad"), bool(scope.get("conv_check"))
 
 
 class Visit(Generic[RunT]):

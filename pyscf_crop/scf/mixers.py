@@ -61,7 +61,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return vars(self) | {"_runs": None, "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _runs=Runs())  # a pickle of release 0.1.0 has none
+        self.__dict__.update(state, _runs=Runs())  # a pickle of release 0.1.0 has none
 
     def reset(self) -> None:
         """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
@@ -122,11 +122,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         """The run of `mf` that is in progress."""
         return self._runs.of(id(mf))
 
-    def forecast(self, envs: dict[str, Any], keep_shift: bool) -> Forecast | None:
+    def forecast(self, loop: Any, keep_shift: bool) -> Forecast | None:
         """The model's solution near the newest point of a loop with these variables, if it can be trusted."""
-        run = self.run_of(envs["mf"])
-        with blas_threads(np.shape(envs["fock"])[-1]):
-            return run.forecast(envs, keep_shift) if run else None
+        run = self.run_of(loop.mf)
+        with blas_threads(np.shape(loop.fock)[-1]):
+            return run.forecast(loop, keep_shift) if run else None
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         super().restore(filename, inplace)
@@ -162,6 +162,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
                 log.note("The scanner has moved on, and starts without the restored history (%s)", error)
         if path:
             restart.require_writable(path, self._family)
+        if loop.missing:
+            log.warn("CROP treats PySCF's loop as one of the user's own, and may save less: %s", loop.missing)
         run = Run(call, loop, system, history, self._method, self.safeguard)
         self._restored = None
         self._runs.begin(run, call, loop)

@@ -16,6 +16,7 @@ from ..model.model_scf import LOOSEST, RESHUFFLED, Solution
 from ..model.molecule.orientation import Orientation
 from ..model.preconditioner import Preconditioner
 from ..model.response import ResponseModel, enough_memory
+from ..private import Missing
 from .call import Call
 from .filling import Occupations
 from .loop import Loop
@@ -81,10 +82,11 @@ class ModelStep:
         try:
             output, cycle = self._improve(call, loop, mix, evaluate, log)
         except Exception as error:  # a user's functional, say, can fail on the model's grid in any way
-            reason = str(error) if isinstance(error, NotApplicable) else f"it failed with {error!r}"
-            log.info("CROP runs without the response model (no preconditioner): %s", reason)
+            reason = str(error) if isinstance(error, NotApplicable | Missing) else f"it failed with {error!r}"
+            say = log.warn if isinstance(error, Missing) else log.info
+            say("CROP runs without the response model (no preconditioner): %s", reason)
             if isinstance(error, OutOfMemory):
-                log.warn(SHORT_OF_MEMORY, "no", enough_memory(call.mf, error.missing))
+                log.warn(SHORT_OF_MEMORY, "no", enough_memory(call.mf.max_memory, error.missing))
             self.drop()
             output = None
         return output, replace(cycle, fock_builds=cycle.fock_builds + self._builds)
@@ -183,7 +185,7 @@ class ModelStep:
         self.preconditioner = Preconditioner(model, system, self._problem)
         log.info("CROP response model: %s", model.description)
         if model.missing:
-            log.warn(SHORT_OF_MEMORY, "a reduced", enough_memory(mf, model.missing))
+            log.warn(SHORT_OF_MEMORY, "a reduced", enough_memory(mf.max_memory, model.missing))
         real_molecule = np.ndim(call.h1e) == 2 and np.isrealobj(present.fock) and not hasattr(mf, "cell")
         if real_molecule and isinstance(mf, scf.hf.KohnShamDFT):
             self._orientation = Orientation.of(mf.mol, system, call.h1e)

@@ -1,41 +1,22 @@
 """Reads from an SCF object, once a run, the basis it works in and what it is solving."""
 
 import inspect
-from functools import cache
+import re
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 from pyscf import scf
 
+from .. import private
 from ..mixing.problem import Problem
 from ..mixing.system import System
+from ..model.terms import defining_modules
 from .call import Call
 from .loop import Loop
 
-# The classes whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
-MOLECULAR_RULES = {
-    "scf.hf": ["SCF"],
-    "scf.uhf": ["UHF"],
-    "scf.rohf": ["ROHF"],
-    "scf.ghf": ["GHF"],
-    "scf.dhf": ["DHF"],
-    "scf.hf_symm": ["SymAdaptedRHF", "SymAdaptedROHF"],
-    "scf.uhf_symm": ["SymAdaptedUHF"],
-    "scf.ghf_symm": ["SymAdaptedGHF"],
-    "scf.addons": ["_SmearingSCF"],
-    "x2c.x2c": ["SCF"],
-}
-PERIODIC_RULES = {
-    "pbc.scf.khf": ["KSCF"],
-    "pbc.scf.kuhf": ["KUHF"],
-    "pbc.scf.krohf": ["KROHF"],
-    "pbc.scf.kghf": ["KGHF"],
-    "pbc.scf.khf_ksymm": ["KsymAdaptedKSCF"],
-    "pbc.scf.kuhf_ksymm": ["KUHF"],
-    "pbc.scf.kghf_ksymm": ["KGHF"],
-    "pbc.scf.addons": ["_SmearingKSCF"],
-}
+# The modules whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
+RULES = re.compile(r"pyscf\.((pbc\.)?scf\.(k?(|u|ro|g|d)hf(_k?symm)?|smearing|addons)|x2c\.x2c)|pyscf_crop.*")
 LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
 
 
@@ -92,19 +73,21 @@ def has_own_guess(mf: Any, loop: Loop) -> bool:
     return loop.given_guess or not has_built_in_guess(mf)
 
 
+def holds_a_state(mf: Any, own_guess: bool) -> bool:
+    """Whether the user asks for a state that need be no minimum: by a rule for the occupations, or by a
+    level shift on a guess of their own."""
+    return not (has_known_occupations(mf) or shares_frontier(mf)) or (
+        own_guess and any(level_shift(mf, Loop()))
+    )
+
+
 def has_built_in_guess(mf: Any) -> bool:
     named = isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk")
     return named and "get_init_guess" not in vars(mf)
 
 
-def has_own_eig(mf: Any) -> bool:
-    return bool({"eig", "_eigh"} & set(vars(mf)))
-
-
 def has_known_occupations(mf: Any) -> bool:
-    rules = [vars(cls)["get_occ"] for cls in type(mf).__mro__ if "get_occ" in vars(cls)]
-    known = _known_rules(hasattr(mf, "cell"))
-    return "get_occ" not in vars(mf) and all(rule in known for rule in rules)
+    return "get_occ" not in vars(mf) and all(map(RULES.fullmatch, defining_modules(mf, "get_occ")))
 
 
 def shares_frontier(mf: Any) -> bool:
@@ -113,7 +96,7 @@ def shares_frontier(mf: Any) -> bool:
     if getattr(rule, "__qualname__", None) != f"{scf.addons.frac_occ.__name__}.<locals>.get_occ":
         return False
     wrapped = inspect.getclosurevars(rule).nonlocals.get("old_get_occ")
-    return getattr(wrapped, "__func__", None) in _known_rules(False)
+    return bool(RULES.fullmatch(getattr(wrapped, "__globals__", {}).get("__name__", "")))
 
 
 def is_smeared(mf: Any) -> bool:
@@ -125,20 +108,10 @@ def entropy_term(mf: Any) -> float:
     return float(mf.sigma * (mf.entropy or 0)) if is_smeared(mf) else 0.0
 
 
-@cache
-def _known_rules(periodic: bool) -> list[Any]:
-    classes = (
-        getattr(import_module(f"pyscf.{module}"), name, None)
-        for module, names in (MOLECULAR_RULES | PERIODIC_RULES if periodic else MOLECULAR_RULES).items()
-        for name in names
-    )
-    return [cls.get_occ for cls in classes if cls]
-
-
 def _loop_basis(s: np.ndarray, f: Any, mf: Any) -> Any:
     """The orthonormal basis that the SCF loop diagonalises in, tagged with its irreps."""
     options = {"x": mf.check_linear_dependency(s, 0)} if hasattr(mf, "check_linear_dependency") else {}
-    if options and not has_own_eig(mf):
+    if options and not private.has_own_eig(mf):
         return options["x"]
     # Older PySCF, and remove_linear_dep, show their basis only in the orbitals.
     orbitals = mf.eig(f, s, **options)[1]
@@ -161,5 +134,8 @@ def screening_noise(mf: Any) -> float:
     Each of the n^2 elements of the increment lacks the integrals under ``direct_scf_tol``. These errors
     partly cancel: in water clusters they sum to at most 0.03 of n^2 times that threshold.
     """
-    direct = mf.direct_scf and mf._eri is None and not hasattr(mf, "cell")
+    try:
+        direct = mf.direct_scf and private.stored_integrals(mf) is None and not hasattr(mf, "cell")
+    except private.Missing:
+        direct = True
     return 0.1 * mf.mol.nao**2 * mf.direct_scf_tol if direct else 0.0

@@ -79,16 +79,16 @@ class Run:
         self._diagnose(call, loop, present, cycle, log)
         return self.system.native(output - shift), cycle
 
-    def forecast(self, envs: dict[str, Any], keep_shift: bool) -> Forecast | None:
+    def forecast(self, loop: Any, keep_shift: bool) -> Forecast | None:
         """The model's solution near the loop's newest point, which it has not yet passed to `cycle`."""
-        system, problem, mf = self.system, self.problem, envs["mf"]
+        system, problem, mf = self.system, self.problem, loop.mf
         if self._source is None or (keep_shift and np.any(problem.level_shift)):
             return None
-        point = loop_point(system, envs["fock"], envs["dm"])
+        point = loop_point(system, loop.fock, loop.dm)
         point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
         if problem.fractional:
             point.residual = system.fock_error(point.effective - self._source)
-        return self.model.forecast(mf, point, envs["e_tot"] - envs["last_hf_e"])
+        return self.model.forecast(mf, point, loop.e_tot - loop.last_hf_e)
 
     def _after_giving_up(
         self, call: Call, loop: Loop, present: Point, norm: float, log: Any

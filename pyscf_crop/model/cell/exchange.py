@@ -8,13 +8,13 @@ where Z(q) is the Coulomb matrix of the xi_g at wave vector q, and * multiplies 
 """
 
 from contextlib import suppress
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pyscf.pbc import tools
 from scipy.linalg import solve_triangular
 
+from ... import private
 from ..interface import Method
 from .bloch import BlochGrid
 
@@ -95,7 +95,7 @@ def _interpolate(grid: BlochGrid, orbitals: list[np.ndarray], count: int) -> tup
 def _kernel(mf: Any, method: Method, grid: BlochGrid, q: np.ndarray) -> np.ndarray:
     """The exchange operator at q + G, with the calculation's own treatment of its divergence."""
     box = grid.box.copy()
-    settings = SimpleNamespace(kpts=grid.kpts, _ws_exx=getattr(mf, "_ws_exx", None))  # all that PySCF reads
+    settings = private.exchange_settings(mf, grid.kpts)
     terms = [(method.short, 0.0), (method.long - method.short, method.omega)]
 
     def term(share: float, omega: float) -> np.ndarray:

@@ -7,12 +7,15 @@ for a meta-GGA.
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 from pyscf.gto.ft_ao import ft_ao
 from pyscf.pbc import tools
 
+from ... import private
 from ..frontier import frontier_orbitals
 from ..functional import STIFFNESS, functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
+from ..terms import HUBBARD
 from .bloch import BlochGrid, mesh_for, periodic_box
 from .exchange import CellExchange, most_points, transfers
 from .hubbard import Hubbard
@@ -44,7 +47,7 @@ class PeriodicInteraction:
         orbitals, weights = frontier_orbitals(overlap[0], fock[0], electrons)
         self._with_gradient = method.xc_type in ("GGA", "MGGA")
         needed = (1 - (LOST_WITH_GRADIENT if self._with_gradient else LOST)) * (weights**2).sum()
-        cutoff = _cutoff(box, kpts[self._indices[0]], orbitals * weights, needed, budget)
+        cutoff, resolved = _cutoff(box, kpts[self._indices[0]], orbitals * weights, needed, budget)
         mesh = mesh_for(box, cutoff)
         left = budget.held - WORK * cell.nao * mesh.prod()
         points = _exchange_points(cell.nao, kpts, int(mesh.prod()), left) if method.has_exchange else 0
@@ -54,7 +57,15 @@ class PeriodicInteraction:
             functional_of(mf, method, "GGA" if self._with_gradient else "LDA") if method.xc_type else None
         )
 
-        self._hubbard = Hubbard.of(mf, kpts[self._indices], overlap)
+        self._hubbard = None
+        if hasattr(mf, "U_val"):
+            try:
+                self._hubbard = Hubbard(mf, kpts[self._indices], overlap)
+            except private.Missing as error:
+                lib.logger.warn(mf, "CROP's response model goes without the Hubbard term: %s", error)
+        self.extra = [HUBBARD] * bool(self._hubbard)
+        self.rough = [f"the orbitals beyond {cutoff:g} Eh"] * (not resolved)
+        self.rough += ["the vacuum around a wire or sheet"] * (cell.dimension < 3)
         self.has_exchange, self.missing = bool(points), 0.0
         self.description = f"plane waves to {cutoff:g} Eh"
         self.nbytes = grid.nbytes
@@ -65,6 +76,7 @@ class PeriodicInteraction:
             self.description += ", exact exchange"
             self.nbytes += self._exchange.nbytes
         elif method.has_exchange:
+            self.rough.append("exact exchange, for lack of memory")
             self.missing = _exchange_bytes(cell.nao, kpts, grid.size, LEAST_POINTS * cell.nao) - left
         self.accuracy, self.stiffness = ACCURACY, STIFFNESS
 
@@ -111,8 +123,11 @@ class PeriodicInteraction:
         return np.asarray(self._symmetry.transform_fock(matrix)) if self._symmetry else matrix
 
 
-def _cutoff(box: Any, k: np.ndarray, orbitals: np.ndarray, needed: float, budget: Budget) -> float:
-    """The lowest cutoff that holds the `needed` norm of the `orbitals`, or the highest in memory."""
+def _cutoff(
+    box: Any, k: np.ndarray, orbitals: np.ndarray, needed: float, budget: Budget
+) -> tuple[float, bool]:
+    """The lowest cutoff that holds the `needed` norm of the `orbitals`, or the highest in memory; and
+    whether it holds that."""
     chosen = None
     for cutoff in CUTOFFS:
         mesh = mesh_for(box, cutoff)
@@ -123,9 +138,9 @@ def _cutoff(box: Any, k: np.ndarray, orbitals: np.ndarray, needed: float, budget
         chosen = cutoff
         held = (abs(ft_ao(box, box.get_Gv(mesh) + k) @ orbitals) ** 2).sum() / box.vol
         if held > needed:
-            break
+            return cutoff, True
     assert chosen is not None
-    return chosen
+    return chosen, False
 
 
 def _exchange_bytes(n: int, kpts: np.ndarray, size: int, points: int) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from pyscf import gto
 from scipy.linalg import solve_triangular
 
+from ... import private
 from ...threads import meanwhile, parallel_map, workers
 from ..interface import Method
 from .fitted import fitting_functions
@@ -158,12 +159,11 @@ def _atom_integrals(mol: Any, both: Any, first: int, last: int) -> tuple[slice, 
     Partners on earlier atoms count twice, for the pair (j, i).
     """
     exponents = np.array([mol.bas_exp(shell).min() for shell in range(last)])
-    centres, own = mol.atom_coords()[mol._bas[:last, gto.ATOM_OF]], exponents[first:].min()
+    centres, own = np.array([mol.bas_coord(shell) for shell in range(last)]), exponents[first:].min()
     decay = own * exponents / (own + exponents) * ((centres - centres[first]) ** 2).sum(axis=1)
     near = np.flatnonzero(decay < -np.log(OVERLAPPING))
-    subset = both.copy(deep=False)
-    subset._bas = np.concatenate([both._bas[near], both._bas[mol.nbas :]])
-    shells = (len(near) - (last - first), len(near), 0, len(near), len(near), len(subset._bas))
+    subset = private.with_shells(both, np.concatenate([near, np.arange(mol.nbas, both.nbas)]))
+    shells = (len(near) - (last - first), len(near), 0, len(near), len(near), subset.nbas)
     integrals = subset.intor("int3c2e", shls_slice=shells).astype(np.float32, order="C")
     offsets = mol.ao_loc
     partners = np.concatenate([np.arange(offsets[shell], offsets[shell + 1]) for shell in near])

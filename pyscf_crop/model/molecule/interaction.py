@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import private
 from ..frontier import frontier_orbitals
 from ..functional import STIFFNESS, functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
@@ -22,7 +23,7 @@ LARGE = 400
 class MolecularInteraction:
     """J and K in a small fitting basis, and the calculation's own functional on a coarse grid.
 
-    Non-local correlation (VV10) responds too weakly to matter, and is left out.
+    Non-local correlation (VV10) responds too weakly to cost builds, and is left out.
     """
 
     def __init__(self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget) -> None:
@@ -47,6 +48,9 @@ class MolecularInteraction:
             self._grid.cache(xc_type)
             self._functional = functional_of(mf, method, xc_type)
             self.description += ", coarse XC grid" if xc_type == method.xc_type else ", LDA on a coarse grid"
+        self.extra: list[str] = []
+        self.rough = ["Coulomb and exchange, for lack of memory"] * (tier is TIERS[-1])
+        self.rough += ["the functional, for lack of memory"] * (xc_type != method.xc_type)
         self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self._grid else 0.0
         self.nbytes = self._integrals.nbytes + (self._grid.nbytes if self._grid else 0)
 
@@ -95,14 +99,15 @@ class MolecularInteraction:
 def _tiers(mf: Any, method: Method) -> tuple[Tier, ...]:
     """Those that pay. The richest does not against Hartree-Fock from stored or fitted integrals, whose
     builds are the cheapest, nor for a large molecule, whose builds are screened."""
-    cheap_build = not method.xc_type and (mf._eri is not None or getattr(mf, "with_df", None) is not None)
+    stored = private.stored_integrals(mf) is not None or getattr(mf, "with_df", None) is not None
+    cheap_build = stored and not method.xc_type
     return TIERS[1:] if mf.mol.nao > (SMALL if cheap_build else LARGE) else TIERS
 
 
 def _require_own_integrals(mf: Any, overlap: np.ndarray) -> None:
     mol = mf.mol
     own = np.allclose(overlap, mol.intor_symmetric("int1e_ovlp"), rtol=0, atol=1e-9)
-    if own and isinstance(mf._eri, np.ndarray):
-        own = np.isclose(mf._eri.flat[0], mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0])
+    if own and isinstance(stored := private.stored_integrals(mf), np.ndarray):
+        own = np.isclose(stored.flat[0], mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0])
     if not own:
         raise NotApplicable("the integrals are not those of the molecule")

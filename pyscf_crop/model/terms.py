@@ -1,0 +1,98 @@
+"""Which terms a calculation has, from the code that builds its Fock matrix.
+
+Code is known by the module that defines it, from a list. Whatever is not on the list is unknown: a subclass,
+a wrapper, a user's ``get_veff`` or functional, and any term that a later PySCF adds.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyscf import dft, scf
+
+from .. import private
+
+BUILD = ("get_veff", "get_jk", "get_j", "get_k", "get_fock", "energy_elec", "energy_tot", "gen_response")
+# The modules whose builds are Coulomb, exchange and a functional, and nothing else.
+PLAIN = re.compile(
+    r"pyscf\.(pbc\.)?(scf\.k?(|u|ro|g|d)hf|dft\.k?(r|u|ro|g|d)ks)(_k?symm)?"
+    r"|pyscf\.(scf\.(_response_functions|smearing|addons)|pbc\.scf\.smearing|df\.df_jk|x2c\.x2c|lib\.misc)"
+    r"|pyscf_crop\..*"
+)
+SOLVENT, HUBBARD, SEMINUMERICAL = "the solvent", "the Hubbard term", "seminumerical exchange"
+NAMED = {
+    r"pyscf\.solvent\.(_attach_solvent|pol_embed)": SOLVENT,
+    r"pyscf\.(pbc\.)?dft\.k?[ru]kspu(_ksymm)?": HUBBARD,
+    r"pyscf\.sgx\.sgx": SEMINUMERICAL,
+}
+MINNESOTA_GGA = re.compile(r"GGA_.*_(N12|SOGGA11|GAM)")  # the others are meta-GGAs
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a Fock build has beyond Coulomb, exchange and a semilocal functional from the library.
+
+    Attributes
+    ----------
+    named : tuple of str
+        PySCF's own further terms.
+    unknown : tuple of str
+        Code that is not recognised, and so may add anything.
+    """
+
+    named: tuple[str, ...]
+    unknown: tuple[str, ...]
+
+    @classmethod
+    def of(cls, mf: Any) -> "Terms":
+        named, unknown = [], [f"the class {name}" for name in _foreign_classes(mf)]
+        for method in BUILD:
+            if method in vars(mf):
+                unknown.append(f"the object's own {method}")
+            for module in defining_modules(mf, method):
+                terms = [term for pattern, term in NAMED.items() if re.fullmatch(pattern, module)]
+                named += terms
+                unknown += [] if terms or PLAIN.fullmatch(module) else [f"{method} of {module}"]
+        for part in ("with_df", "with_solvent"):
+            if (value := getattr(mf, part, None)) is not None and is_users(value):
+                unknown.append(f"the object's own {part}")
+        if isinstance(mf, scf.hf.KohnShamDFT):
+            try:
+                unknown += ["the user's functional"] * is_users(private.numint(mf))
+                named += ["non-local correlation"] * bool(mf.do_nlc())
+            except private.Missing as error:
+                unknown.append(f"the functional ({error})")
+        return cls(tuple(dict.fromkeys(named)), tuple(dict.fromkeys(unknown)))
+
+    @property
+    def steady(self) -> bool:
+        """Whether the build is known to be one function of the density throughout a run. Seminumerical
+        exchange moves to a finer grid once the density has settled."""
+        return not self.unknown and SEMINUMERICAL not in self.named
+
+
+def defining_modules(obj: Any, method: str) -> Iterator[str]:
+    """The module of each definition of `method` in the classes of `obj`. A decorator cannot disguise it."""
+    for cls in type(obj).__mro__:
+        if (function := vars(cls).get(method)) not in (None, NotImplemented):
+            yield getattr(getattr(function, "__func__", function), "__globals__", {}).get("__name__", "?")
+
+
+def is_users(part: Any) -> bool:
+    """Whether this integrator, fitting or solvent object runs the user's code."""
+    replaced = [name for name in vars(part) if callable(getattr(type(part), name, None)) or name == "libxc"]
+    return bool(replaced or _foreign_classes(part))
+
+
+def has_rough_kernel(mf: Any) -> bool:
+    """Whether the functional's second derivative needs a fine grid, as that of any meta-GGA may."""
+    if private.xc_type(mf) == "MGGA":
+        return True
+    used = {number for number, _ in dft.libxc.parse_xc(mf.xc)[1]}
+    return any(MINNESOTA_GGA.search(name) for name, number in dft.libxc.XC_CODES.items() if number in used)
+
+
+def _foreign_classes(obj: Any) -> list[str]:
+    ours = ("pyscf", "pyscf_crop", "builtins")
+    return [cls.__name__ for cls in type(obj).__mro__ if cls.__module__.partition(".")[0] not in ours][-1:]

@@ -1,0 +1,169 @@
+"""Every private name of PySCF that this package relies on.
+
+A later PySCF may drop any of them. What needs one then raises `Missing`, and its caller steps aside.
+"""
+
+import inspect
+from types import FrameType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+# The variables that are read from the frame of scf.hf.kernel, or from the copy that its hooks are given.
+LOOP = (
+    *("mf", "mf_diis", "cycle", "dm0", "s1e", "h1e", "dm", "fock", "e_tot", "last_hf_e", "norm_gorb"),
+    *("scf_conv", "conv_tol", "conv_tol_grad", "conv_check", "dump_chk"),
+)
+GET_FOCK = ("cycle", "level_shift_factor")  # and from that of get_fock
+
+
+class Missing(Exception):
+    """This PySCF lacks a private name."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"this version of PySCF has no {name}")
+
+
+def numint(mf: Any) -> Any:
+    return _get(mf, "_numint")
+
+
+def one_component_numint(mf: Any) -> Any:
+    """A two-component integrator takes other arguments, but hands over the one-component one."""
+    integrator = numint(mf)
+    return _get(integrator, "_to_numint1c")() if hasattr(integrator, "collinear") else integrator
+
+
+def xc_type(mf: Any) -> str:
+    return _get(numint(mf), "_xc_type")(mf.xc)
+
+
+def stored_integrals(mf: Any) -> Any:
+    return _get(mf, "_eri")
+
+
+def has_integrals_in_memory(mf: Any) -> bool:
+    """Four-index or fitted ones. Only some kinds of fitting have a tensor, so none is no error."""
+    fitted = getattr(getattr(mf, "with_df", None), "_cderi", None)
+    return stored_integrals(mf) is not None or isinstance(fitted, np.ndarray)
+
+
+def will_store_integrals(mf: Any) -> bool:
+    return stored_integrals(mf) is not None or mf.mol.incore_anyway or _get(mf, "_is_mem_enough")()
+
+
+def no_screening_data(mf: Any) -> dict[str, Any]:
+    """The attributes that make `mf` screen its integrals afresh."""
+    _get(mf, "_opt")
+    return {"_opt": {None: None}}
+
+
+def has_own_eig(mf: Any) -> bool:
+    return bool({"eig", "_eigh"} & set(vars(mf)))
+
+
+def with_shells(mol: Any, shells: np.ndarray) -> Any:
+    """A view of `mol` that has only the shells with these indices."""
+    subset = mol.copy(deep=False)
+    subset._bas = _get(mol, "_bas")[shells]
+    return subset
+
+
+def exchange_settings(mf: Any, kpts: np.ndarray) -> Any:
+    """All that ``get_coulG`` reads of an SCF object. It makes the Wigner-Seitz kernel if there is none."""
+    return SimpleNamespace(kpts=kpts, _ws_exx=getattr(mf, "_ws_exx", None))
+
+
+def hubbard_shells(mf: Any, kpts: np.ndarray) -> list[tuple[float, np.ndarray]]:
+    """Each U of a cell, with its shell's local orbitals at these k-points."""
+    from pyscf.pbc.dft import krkspu
+
+    assign, localise = _get(krkspu, "_set_U"), _get(krkspu, "_make_minao_lo")
+    minimal = krkspu.reference_mol(mf.cell, mf.minao_ref)
+    shells, strengths, _ = assign(mf.cell, minimal, mf.U_idx, mf.U_val)
+    local = np.asarray(localise(mf.cell, minimal, kpts) if mf.C_ao_lo is None else mf.C_ao_lo)
+    return [(u, local[..., shell]) for u, shell in zip(strengths, shells, strict=True)]
+
+
+def reference(method: Any) -> Any:
+    """The SCF object of a coupled-cluster or excited-state object."""
+    return _get(method, "_scf")
+
+
+def diis_nbytes(mixer: Any) -> int:
+    """What one of PySCF's own mixers holds."""
+    return sum(array.nbytes for array in _get(mixer, "_buffer").values())
+
+
+def require_loop() -> None:
+    """Raise unless PySCF's loop has every variable that is read from it."""
+    for function, names in ((scf.hf.kernel, LOOP), (scf.hf.get_fock, GET_FOCK)):
+        code = inspect.unwrap(function).__code__
+        for name in names:
+            if name not in code.co_varnames + code.co_cellvars:
+                raise Missing(f"variable {name} in scf.hf.{function.__name__}")
+
+
+def loop_variables(scope: Any) -> SimpleNamespace:
+    """Those of `LOOP`, with None for one that is not yet set. ``token`` lives as long as the loop's call."""
+    # Older PySCF has no logger there. Its overlap matrix serves, unless the user caches that.
+    token = scope.get("log", scope.get("s1e"))
+    return SimpleNamespace(token=token, **{name: scope.get(name) for name in LOOP})
+
+
+def loop_in(frame: FrameType) -> SimpleNamespace | None:
+    """The `loop_variables`, if this frame is that of PySCF's loop or of a copy of it."""
+    is_loop = "mf_diis" in frame.f_code.co_varnames and "s1e" in frame.f_locals
+    return loop_variables(frame.f_locals) if is_loop else None
+
+
+def get_fock_in(frame: FrameType) -> tuple[Any, ...] | None:
+    """The cycle and the level shift, if this frame is that of a ``get_fock``."""
+    is_get_fock = frame.f_code.co_name == "get_fock" and set(GET_FOCK) <= set(frame.f_code.co_varnames)
+    return tuple(map(frame.f_locals.get, GET_FOCK)) if is_get_fock else None
+
+
+def run_diis_in(frame: FrameType) -> tuple[Any, int, float] | None:
+    """The owner, step and change of the amplitudes, if this frame is coupled cluster's ``run_diis``."""
+    if frame.f_code.co_name != "run_diis":
+        return None
+    arguments = frame.f_locals
+    if "istep" not in arguments:
+        raise Missing("argument istep of run_diis")
+    return arguments[frame.f_code.co_varnames[0]], arguments["istep"], arguments.get("normt", 0.0)
+
+
+class Hooks:
+    """Base of a mixin for SCF objects, which gives public names to the private methods that it extends."""
+
+    _keys = frozenset({"check_convergence"})  # or PySCF reports it as overwritten
+
+    def before_results_are_saved(self) -> None:
+        """The loop has returned, and its results are yet to be logged and sorted."""
+
+    def after_conversion(self, converted: Any) -> Any:
+        """``to_ks`` or ``to_hf`` has made this new object."""
+        return converted
+
+    def _finalize(self) -> Any:
+        self.before_results_are_saved()
+        return super()._finalize()  # type: ignore[misc]
+
+    def _transfer_attrs_(self, dst: Any) -> Any:
+        return self.after_conversion(super()._transfer_attrs_(dst))  # type: ignore[misc]
+
+    @staticmethod
+    def require_ending() -> None:
+        _get(scf.hf.SCF, "_finalize")
+        require_loop()
+
+    @staticmethod
+    def require_conversion() -> None:
+        _get(scf.hf.SCF, "_transfer_attrs_")
+
+
+def _get(owner: Any, name: str) -> Any:
+    if not hasattr(owner, name):
+        raise Missing(f"{getattr(owner, '__name__', type(owner).__name__)}.{name}")
+    return getattr(owner, name)

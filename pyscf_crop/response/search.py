@@ -1,0 +1,99 @@
+"""The search for the orbital Hessian's lowest mode. The model proposes modes, and real products decide.
+
+A Rayleigh quotient bounds the lowest eigenvalue from above, so one real product can prove a saddle point.
+That there is none rests on the search: on real products with every soft mode of a model that has all the
+terms and that they bear out, or else on a search by real products alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .davidson import Davidson, Roots
+from .hessian import ROOTS, Hessian, Response
+
+RESIDUAL = 3e-3  # of an eigenvector; its eigenvalue errs by the square of this over the next gap
+MODEL_ERROR = 0.01  # Eh; what a model that has every term may miss in an eigenvalue
+SOFT = 5 * MODEL_ERROR  # a mode of the model under this gets a real product
+ROUNDS = 60  # of a whole search, which takes about ten
+CONFIRMATIONS = 4  # rounds of real products on the model's modes, before the whole search
+ANGLE = 0.6  # radians; far enough not to fall back, and short of swapping the two orbitals
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The lowest mode found, by real products. `rotation` is its K, with `ANGLE` as the largest angle.
+
+    If the search has not `converged`, a mode that is not `negative` proves nothing.
+    """
+
+    eigenvalue: float
+    rotation: np.ndarray
+    negative: bool
+    converged: bool
+
+    @property
+    def stable(self) -> bool:
+        return self.converged and not self.negative
+
+
+class Search:
+    """An eigenvalue under `threshold` counts as negative. `real` holds the real products made so far."""
+
+    def __init__(self, hessian: Hessian, real: Response, threshold: float) -> None:
+        self.hessian, self._response, self._threshold = hessian, real, threshold
+        self.real = hessian.subspace(real)
+        self.proposed: Roots | None = None
+
+    def propose(self, model: Response) -> None:
+        """Find the model's lowest mode, and all its soft ones."""
+        if self.hessian.is_empty:
+            return
+        roots, converged = self._whole(self.hessian.subspace(model))
+        count = max(1, int((roots.values < SOFT).sum()))
+        if converged and (count < ROOTS or roots.values[0] < -SOFT):  # else there may be further soft ones
+            self.proposed = Roots(roots.values[:count], roots.vectors[:count], roots.residuals[:count])
+
+    def decide(self, trust_model: bool) -> Mode:
+        if self.hessian.is_empty:
+            return Mode(np.inf, self.hessian.rotation(self.hessian.diagonal), False, True)
+        roots, converged = self._confirmed(self.proposed) if trust_model and self.proposed else None, True
+        if roots is None:
+            guesses = self.proposed.vectors if self.proposed else None
+            roots, converged = self._whole(self.hessian.subspace(self._response), guesses)
+        value, rotation = float(roots.values[0]), self.hessian.rotation(roots.vectors[0])
+        largest = np.linalg.norm(rotation, 2, axis=(-2, -1)).max()
+        return Mode(value, rotation * ANGLE / (largest or 1), value < self._threshold, converged)
+
+    def upper_bound(self) -> float:
+        """Of the lowest eigenvalue, from one real product with the model's lowest mode."""
+        assert self.proposed is not None
+        self.real.extend(self.proposed.vectors[:1])
+        return float(self.real.roots(1).values[0])
+
+    def _confirmed(self, proposed: Roots) -> Roots | None:
+        """The real roots near the model's; None if they contradict it, or stay too close to call."""
+        if proposed.values[0] < -SOFT:  # one mode will prove it
+            proposed = Roots(proposed.values[:1], proposed.vectors[:1], proposed.residuals[:1])
+        self.real.extend(proposed.vectors)
+        count = len(proposed.values)
+        first = self.real.roots(count)
+        if (abs(first.values - proposed.values) + self._slack(first)).max() > MODEL_ERROR:
+            return None
+
+        def is_clear(roots: Roots) -> np.ndarray:
+            # What is left of a residual can lie along the next mode, which is known only to be not soft.
+            fall = np.minimum(roots.norms, roots.norms**2 / np.maximum(SOFT - roots.values, roots.norms))
+            above = roots.values - fall > self._threshold
+            return above | (roots.values[0] < self._threshold) | (roots.norms < RESIDUAL)
+
+        roots, clear = self.real.converge(count, self.hessian.precondition, is_clear, CONFIRMATIONS)
+        return roots if clear else None
+
+    def _slack(self, roots: Roots) -> np.ndarray:
+        """How far each eigenvalue would fall if its vector relaxed, to second order."""
+        return (roots.residuals * self.hessian.precondition(roots.residuals, roots.values)).sum(axis=1)
+
+    def _whole(self, space: Davidson, guesses: np.ndarray | None = None) -> tuple[Roots, bool]:
+        space.extend(self.hessian.starts(guesses))
+        return space.converge(ROOTS, self.hessian.precondition, lambda roots: roots.norms < RESIDUAL, ROUNDS)
