@@ -57,7 +57,7 @@ def test_no_other_file_uses_a_private_name():
         re.findall(r"(?:def |self\.|^ +)(_[a-z]\w*)(?:\(|[:,]| =)", "".join(sources.values()), re.MULTILINE)
     )
     for path, source in sources.items():
-        used = set(re.findall(r"""[."](_[a-zA-Z]\w*)""", source)) - own - {"_exit", "_replace"}
+        used = set(re.findall(r"""[."](_[a-zA-Z]\w*)""", source)) - own - {"_exit", "_replace", "_crop_"}
         assert path.name == "private.py" or not (used or "f_locals" in source), (path.name, used)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..mixing.rotations import Orbitals
+from ..mixing.rotations import Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
 from ..model.minimise import LEAST_GAP
 from ..model.molecule.orientation import STILL
@@ -56,9 +56,10 @@ class Hessian:
         return np.concatenate([blocks, -blocks]) if self._triplet else blocks
 
     def change(self, vector: np.ndarray) -> np.ndarray:
-        """The change of the density in a small step along `vector`."""
-        k, x = self.rotation(self._allowed(vector)), self._system.x
-        return STEP * x @ (k @ self._density - self._density @ k) @ adjoint(x)
+        """The change of the density in a small turn along `vector`. A straight step would leave the pure
+        densities, where a meta-GGA has a kink."""
+        u, x = unitary(STEP * self.rotation(self._allowed(vector))), self._system.x
+        return x @ (u @ self._density @ adjoint(u) - self._density) @ adjoint(x)
 
     def times(self, vector: np.ndarray, response: Response) -> np.ndarray:
         system, point, change = self._system, self._point, self.change(vector)
