@@ -17,12 +17,12 @@ from time import perf_counter
 
 import compact
 import numpy as np
+from pyscf_crop.model.model_scf import DEPTH
+from pyscf_crop.model.preconditioner import Preconditioner
 
 from pyscf_crop.benchmark.cases import Case
 from pyscf_crop.benchmark.measure import measure
 from pyscf_crop.mixing.problem import Problem
-from pyscf_crop.model.model_scf import DEPTH
-from pyscf_crop.model.preconditioner import Preconditioner
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.filling import Occupations
 from pyscf_crop.scf.recognise import system_of

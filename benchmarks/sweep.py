@@ -20,6 +20,7 @@ from pyscf.data import elements
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.measure import Meter, Result
+from pyscf_crop.scf import filling
 
 ROUTES = {"DIIS": lambda mf: mf, "CROPDIIS()": lambda mf: mf.set(diis=CROPDIIS()), "accelerate": accelerate}
 # Element symbols, bond length in ångström, unpaired electrons.
@@ -159,6 +160,7 @@ class Outcome:
     builds: int = 0
     inconsistency: float = 0.0  # how far the density moves when its own Fock matrix is filled
     refill_energy: float = 0.0  # and, if it moves, how much the energy does
+    stationary: bool = False  # its occupations are whole, and its real gradient is within the tolerance
     drift: float = (
         0.0  # from the state asked for: electrons out of place, or the squared change of the density
     )
@@ -188,11 +190,15 @@ def _inspect(job: Job, mf: Any, outcome: Outcome) -> None:
     s, dm = mf.get_ovlp(), mf.make_rdm1()
     shift = {} if mf.conv_check else {"cycle": 0, "diis": None}
     levels, orbitals = mf.eig(mf.get_fock(dm=dm, **shift), s)
+    if job.smearing and mf.mol.groupname in ("Dooh", "Coov") and hasattr(mf, "undo_accelerate"):
+        levels, orbitals = filling.eig_by_irrep(mf.get_fock(dm=dm, **shift), mf.check_linear_dependency(s, 0))
     refilled = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     values, vectors = np.linalg.eigh(s)
     root = vectors * np.sqrt(values) @ vectors.T
     outcome.inconsistency = float(abs(root @ (refilled - dm) @ root).max())
     if outcome.inconsistency > SELF_CONSISTENT:
+        gradient = np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, mf.get_fock(dm=dm)))
+        outcome.stationary = bool(not job.smearing and gradient < 3 * np.sqrt(mf.conv_tol))
         outcome.refill_energy = float(abs(mf.energy_tot(refilled) - mf.e_tot))
     if job.add_on == "irrep_nelec":
         outcome.drift = float(
@@ -209,7 +215,9 @@ def findings(ours: Outcome, diis: Outcome) -> list[str]:
     found = []
     if ours.inconsistency > SELF_CONSISTENT:  # whole electrons may move to an equivalent orbital
         equivalent = ours.inconsistency > 0.3 and ours.refill_energy < EQUIVALENT
-        found = ["equivalent state" if equivalent else "false convergence"]
+        found = [
+            "equivalent state" if equivalent else "not aufbau" if ours.stationary else "false convergence"
+        ]
     if diis.converged and diis.inconsistency <= SELF_CONSISTENT:
         if not ours.converged:
             return ["failure"]

@@ -85,6 +85,8 @@ def draw(seed: int) -> Job:
     (atom, basis), xc, kind = (
         options[rng.integers(len(options))] for options in (MOLECULES, FUNCTIONALS, KINDS)
     )
+    if xc == "tpss" and atom == MOLECULES[0][0] and "cell" not in kind:
+        xc = "r2scan"  # with one orbital, TPSS has a kink at equal spins, and so no Hessian
     return Job(atom, basis, xc, kind, rng.uniform(-0.04, 0.04), 2 ** rng.uniform(-2, 4))
 
 
@@ -99,7 +101,7 @@ def near_instability(job: Job):
         low, high = (stretch, high) if excess > 0 else (low, stretch)
         points.append((stretch, excess))
         (a, u), (b, v) = points[-2:] if len(points) > 1 else [(1.0, 0.6), *points]
-        stretch = b - v * (b - a) / (v - u)
+        stretch = b - v * (b - a) / ((v - u) or 1)
         stretch = stretch if low < stretch < high else (low + high) / 2
     return mf
 
@@ -153,7 +155,7 @@ def main(first: int, count: int) -> None:
         builds["whole search" if result.model_lacks else "confirmed"].append(result.real_products)
         numbers = f"{result.eigenvalue:.4f} ({expected:.4f}) in {result.real_products} builds"
         print(seed, job.kind, job.xc, numbers, *result.model_lacks, "WRONG" * wrong, sep=" | ", flush=True)
-    print(dict(tally), f"\nlargest error within 0.05 Eh: {max(errors):.1e} Eh")
+    print(dict(tally), f"\nlargest error within 0.05 Eh: {max(errors, default=0):.1e} Eh")
     for name, counts in builds.items():
         if counts:
             print(f"{name}: {len(counts)} solutions, median {np.median(counts):g} builds, most {max(counts)}")

@@ -94,7 +94,7 @@ def test_no_cheap_start_for_the_users_density_or_energy(given):
 
 def test_a_cheap_start_keeps_the_spin_pattern_of_the_guess():
     mol = molecule("H 0 0 0; H 0 0 3")
-    ours, theirs = solve(accelerate(direct(scf.UHF(mol)))), solve(scf.UHF(mol))
+    ours, theirs = (solve(accelerate(direct(scf.UHF(mol)), cheap_start=flag)) for flag in (True, False))
     assert ours.spin_square()[0] == pytest.approx(theirs.spin_square()[0], abs=1e-4)
 
 
@@ -137,7 +137,7 @@ def test_an_unconverged_point_is_not_built_on():
     scanner = accelerate(scf.RHF(at(0))).as_scanner()
     first_residuals(scanner, map(at, range(3)))
     scanner.set(max_cycle=1, conv_tol=1e-14)(at(9))
-    assert not scanner.converged and not scanner._crop_trajectory.overlaps
+    assert not scanner.converged and len(scanner._crop_trajectory.overlaps) == 3
 
 
 def test_an_explicit_guess_is_used_as_given():

@@ -72,7 +72,7 @@ def test_min_space_delays_mixing():
 
 def test_space_one_is_plain_iteration():
     plain = energies(scf.RHF(molecule()), diis=False)
-    assert np.allclose(energies(scf.RHF(molecule()), CROPDIIS(space=1, precondition=False)), plain)
+    assert np.allclose(energies(scf.RHF(molecule()), CROPDIIS(space=1, **PAPER)), plain)
 
 
 def test_rollback_shortens_a_full_history():

@@ -112,6 +112,7 @@ SPINORS_AND_CELLS = {
 }
 WITH_MODEL = MOLECULES | SPINORS_AND_CELLS
 WITHOUT_MODEL = {"hubbard": lambda: hubbard(3)}
+AT_ONCE = ("zero residual", "no virtuals")
 CALCULATIONS = WITH_MODEL | WITHOUT_MODEL
 
 
@@ -143,7 +144,7 @@ def test_default_mixers(name, mixer):
     mf = CALCULATIONS[name]().set(diis=mixer())
     log = capture_log(mf, 4)
     check(name, mf)
-    assert any(cycle.model_steps for cycle in mf.diis.record) == (name in WITH_MODEL)
+    assert any(cycle.model_steps for cycle in mf.diis.record) == (name in WITH_MODEL and name not in AT_ONCE)
     assert ("without the response model" in log.getvalue()) == (name in WITHOUT_MODEL)
     assert "not converging" not in log.getvalue()
 

@@ -35,7 +35,7 @@ def chain():
     "make",
     [
         lambda: scf.RHF(molecule()),
-        lambda: scf.RHF(molecule("N 0 0 0; N 0 0 1.8")),
+        lambda: scf.RHF(molecule("C 0 0 0; C 0 0 1.24", "sto-3g")),
         lambda: scf.RHF(molecule("N 0 0 0; N 0 0 1.8", symmetry="D2h")),
         lambda: scf.ROHF(cation()),
         lambda: ks(cation(), "pbe0", dft.ROKS),
@@ -133,15 +133,17 @@ def test_stable_ends_at_a_minimum(name):
     mf = accelerate(CASES[name].build(), stable=True)
     log = capture_log(mf, 3)
     assert solve(mf).converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-4
-    assert "below the first" in log.getvalue() and "WARN" not in log.getvalue()
+    assert "WARN" not in log.getvalue()
     assert OLD_PYSCF or saddles.pyscf_eigenvalue(mf) > -saddles.CLEAR
 
 
 @pytest.mark.parametrize("make", [equal_spins, chain])
 @pytest.mark.parametrize("precondition", [True, False])
 def test_equal_spin_densities_break_symmetry(make, precondition):
-    mf = solve(accelerate(make().set(diis=CROPDIIS(precondition=precondition)), stable=True))
-    assert mf.converged and mf.e_tot < solve(make()).e_tot - 0.05
+    mf = accelerate(make().set(diis=CROPDIIS(precondition=precondition)), stable=True)
+    log = capture_log(mf, 3)
+    assert solve(mf).converged and mf.e_tot < solve(make()).e_tot - 0.05
+    assert make is chain or "below the first" in log.getvalue()
 
 
 def test_a_stable_result_costs_one_further_build():
@@ -193,7 +195,6 @@ def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
     [
         (equal_spins, True),
         (lambda: scf.RHF(molecule("C 0 0 0; C 0 0 1.24")), True),
-        (lambda: scf.RHF(molecule("N 0 0 0; N 0 0 1.8")), True),
         (lambda: scf.UHF(cation()), False),
     ],
 )

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyscf import dft, gto, scf
 
-SUITES = ("everyday", "hard", "large", "extra", "no_aufbau", "solids", "spinors", "saddles")
+SUITES = ("everyday", "hard", "large", "extra", "no_aufbau", "solids", "spinors", "saddles", "metals")
 QUICK = (
     "h2co_pbe",
     "hcooh_b3lyp",

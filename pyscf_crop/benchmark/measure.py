@@ -93,13 +93,7 @@ class Meter:
             result.model_bytes = max(result.model_bytes or 0, model)
             return fock
 
-        def forecast(mixer: Any, *args: Any, **kwargs: Any) -> Any:
-            start = clock()
-            found = cls.forecast(mixer, *args, **kwargs)
-            self.result.mixer_seconds = (self.result.mixer_seconds or 0) + clock() - start
-            return found
-
-        return type(cls.__name__, (cls,), {"update": update, "forecast": forecast})
+        return type(cls.__name__, (cls,), {"update": update})
 
 
 def measure(

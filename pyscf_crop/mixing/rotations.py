@@ -1,10 +1,13 @@
 """Orbital rotations D -> exp(K) D exp(-K), with K anti-Hermitian and laid out like the commutator."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from .system import Point, System, adjoint
 
-APART = 1e4  # Eh; lowers the occupied levels so far that diagonalising leaves the density as it is
+LEAST_GAP = 0.1  # Eh; the response of the potential adds about this much to a smaller gap
 
 
 class Orbitals:
@@ -24,22 +27,73 @@ class Orbitals:
     """
 
     def __init__(self, system: System, point: Point) -> None:
-        self._system = system
+        self._system, self._point = system, point
         density, fock = system.orthonormal(point.dm), adjoint(system.x) @ point.fock @ system.x
-        self.vectors = np.linalg.eigh(self._shared(fock - APART * density))[1]
+        within, projectors = self._shared(fock), density / system.capacity(point.dm)
+        for projector in projectors[:, None] if system.open_shell else [projectors]:
+            coupling = projector @ within
+            coupling = coupling - coupling @ projector
+            within = within - coupling - adjoint(coupling)
+        apart = 3 * np.linalg.norm(within) + 1  # keeps the levels of each occupation to themselves
+        self.vectors = np.linalg.eigh(system.symmetric_part(within - apart * self._shared(projectors)))[1]
         levels, occupations = (
             (self.vectors.conj() * (m @ self.vectors)).sum(axis=-2).real for m in (fock, density)
         )
         self.levels, self.occupations = levels, occupations.round()
         steps = self.occupations[..., None, :] - self.occupations[..., :, None]
         self.steps = self._shared(steps)
+        self.present = np.linalg.norm(system.x @ self.vectors, axis=-2) > 1e-6  # not the padding of X
         self.gaps = self._shared((levels[..., :, None] - levels[..., None, :]) * steps)
 
-    def precondition(self, residual: np.ndarray, floor: float) -> np.ndarray:
-        """`residual` divided by the gaps, of which none counts as less than `floor`."""
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """`residual` divided by the gaps, of which none counts as less than `LEAST_GAP`."""
         blocks = adjoint(self.vectors) @ residual.reshape(self.vectors.shape) @ self.vectors
-        blocks *= (self.steps != 0) / np.maximum(self.gaps, floor)
+        blocks *= (self.steps != 0) / np.maximum(self.gaps, LEAST_GAP)
         return self._system.symmetric_part(self.vectors @ blocks @ adjoint(self.vectors)).ravel()
+
+    @property
+    def hole(self) -> float:
+        """How far an empty level lies below an occupied one of the same spin; negative if there is a gap."""
+        return self._inversion(self.levels, self.occupations)
+
+    def settled(self, ordered: bool = False) -> Point:
+        """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are
+        raised as far as it takes to put them in the order of their occupations."""
+        system, filling = self._system, self._shared(self.occupations)
+        levels = self.levels.mean(axis=0, keepdims=True) if system.open_shell else self.levels
+        if ordered and (inversion := self._inversion(levels, filling)) > -LEAST_GAP / 10:
+            levels = levels + (inversion + LEAST_GAP) * (filling.max() - filling)
+        matrix = (self.vectors * levels[..., None, :]) @ adjoint(self.vectors)
+        return replace(self._point, effective=system.from_orthonormal(matrix))
+
+    def frontier_pairs(self, count: int) -> Iterator[tuple[int, ...]]:
+        """For each spin, the indices into `gaps` of the `count` closest pairs of a full and an empty level."""
+        for spin, filled in enumerate(self.occupations > 0):
+            own = 0 if self._system.open_shell else spin
+            where = filled[:, None, :] & (~filled & self.present[own])[:, :, None]
+            for index in np.argwhere(where)[np.argsort(self.gaps[own][where], kind="stable")[:count]]:
+                yield own, *map(int, index)
+
+    def may_mix(self, pair: tuple[int, ...]) -> bool:
+        """Whether the two orbitals of a `pair` have the same symmetry."""
+        return bool(np.linalg.norm(self._system.symmetric_part(self._generator(pair))) > 1)
+
+    def turned(self, pair: tuple[int, ...], angle: float) -> np.ndarray:
+        """The density after turning the two orbitals of a `pair` into each other."""
+        return rotated(self._system, self._point.dm, 2 * np.tan(angle / 2) * self._generator(pair))
+
+    def _generator(self, pair: tuple[int, ...]) -> np.ndarray:
+        blocks = np.zeros_like(self.vectors)
+        blocks[pair] = 1
+        return self.vectors @ (blocks - adjoint(blocks)) @ adjoint(self.vectors)
+
+    def _inversion(self, levels: np.ndarray, filling: np.ndarray) -> float:
+        present = np.broadcast_to(self.present, levels.shape)
+        return max(
+            e[p & (n >= least)].max(initial=-np.inf) - e[p & (n < least)].min(initial=np.inf)
+            for e, n, p in zip(levels, filling, present, strict=True)
+            for least in (1, 2)
+        )
 
     def _shared(self, blocks: np.ndarray) -> np.ndarray:
         return blocks.sum(axis=0, keepdims=True) if self._system.open_shell else blocks

@@ -24,10 +24,13 @@ class Point:
     effective: np.ndarray  # what PySCF diagonalises: `fock`, or Roothaan's effective Fock matrix
     previous: np.ndarray | None = None  # the matrix that gave `dm`; kept only for damping
     energy_offset: float = 0.0  # E(dm) less the value that the point has in the function being minimised
+    energy: float | None = None  # E(dm) from the loop, if the Fock matrix is known to be its derivative
 
     def copy(self) -> "Point":
-        """What an energy difference needs, safe from the caller's later writes."""
-        return Point(self.fock.copy(), self.dm.copy(), np.empty(0), np.empty(0), None, self.energy_offset)
+        """Safe from the caller's later writes."""
+        fock = self.fock.copy()
+        effective = fock if self.effective is self.fock else self.effective.copy()
+        return replace(self, fock=fock, dm=self.dm.copy(), effective=effective)
 
     def shifted(self, matrix: np.ndarray | float) -> "Point":
         """With `matrix` added to the one that is diagonalised."""
@@ -135,17 +138,16 @@ class System:
         squares, total = np.einsum("skij,skji->", filling, filling), np.einsum("skii->", filling)
         return 2 if squares.real > 1.1 * total.real else 1
 
-    def level_shift(self, dm: np.ndarray) -> np.ndarray:
-        """The matrix that raises the empty levels of `dm` by one hartree."""
-        filling = dm.mean(axis=0, keepdims=True) if self.open_shell else dm / self.capacity(dm)
-        return self.overlap - self.overlap @ filling @ self.overlap
+    def loop_shift(self, amount: Any, dm: np.ndarray) -> np.ndarray | float:
+        """What the loop adds to the mixer's result when the density is `dm`: amount * (S - c S D S).
 
-    def purification_energy(self, point: Point) -> float:
-        """Energy change from rounding the occupations of a nearly pure density (McWeeny's step)."""
-        capacity = self.capacity(point.dm)
-        dm = point.dm / capacity
-        square = dm @ self.overlap @ dm
-        return capacity * self.trace(point.fock, 3 * square - 2 * square @ self.overlap @ dm - dm)
+        PySCF halves a density (c = 1/2) unless it is that of one spin or of a closed shell at k-points.
+        """
+        if not np.any(amount):
+            return 0.0
+        dm = dm.sum(axis=0, keepdims=True) if self.open_shell else dm
+        share = 1 if (len(dm) == 2 or self.has_k_points) and not self.open_shell else 0.5
+        return np.reshape(amount, (-1, 1, 1, 1)) * (self.overlap - share * self.overlap @ dm @ self.overlap)
 
     def orthonormal(self, dm: np.ndarray) -> np.ndarray:
         return adjoint(self._sx) @ dm @ self._sx
@@ -157,17 +159,21 @@ class System:
         """The largest eigenvalue of the difference of two densities, as a share of a full orbital."""
         return float(abs(self.occupations(a - b)).max()) / self.capacity(b)
 
+    def squared_length(self, change: np.ndarray) -> float:
+        """|dD|^2, scaled so that a penalty p |dD|^2 / 2 acts as a level shift of p."""
+        change = self.orthonormal(change)
+        return self.trace(change, change) / (1 if len(change) == 2 else self._capacity or 1)
+
     def is_cylindrical(self, dm: np.ndarray) -> bool:
-        """In a linear group, whether the x and y components of each irrep hold as many electrons."""
-        irreps, populations = np.asarray(self.basis.orbsym), self.orthonormal(dm)[:, 0].diagonal(0, 1, 2).real
-        return all(
-            abs(populations @ (1.0 * (irreps == irrep) - (irreps == irrep ^ 1))).max() < 0.5
-            for irrep in set(irreps.tolist()) - {0, 1, 4, 5}  # PySCF's numbers of the one-dimensional ones
-        )
+        """In a linear group, whether the x and y components of each irrep have the same density."""
+        irreps, density = np.asarray(self.basis.orbsym), self.orthonormal(dm)[:, 0]
+        blocks = {irrep: density[:, irreps == irrep][..., irreps == irrep] for irrep in set(irreps.tolist())}
+        pairs = set(blocks) - {0, 1, 4, 5}  # PySCF's numbers of the one-dimensional ones
+        return all(abs(blocks[irrep] - blocks[irrep ^ 1]).max() < 1e-3 for irrep in pairs)
 
     def is_idempotent(self, dm: np.ndarray) -> bool:
-        """Whether every natural occupation is a whole number."""
-        occupations = self.occupations(dm)
+        """Whether every natural orbital is full or empty."""
+        occupations = self.occupations(dm) / self.capacity(dm)
         return bool(abs(occupations - occupations.round()).max() < FRACTIONAL)
 
     def trace(self, fock: np.ndarray, dm: np.ndarray) -> float:
@@ -177,6 +183,14 @@ class System:
     def energy_step(self, a: Point, b: Point) -> float:
         """The (free) energy of `b` less that of `a`, by the trapezoid rule."""
         return self.trace(a.fock + b.fock, b.dm - a.dm) / 2 - b.energy_offset + a.energy_offset
+
+    def is_one_function(self, a: Point, b: Point, noise: float) -> bool:
+        """Whether the loop's energies at two points fit their Fock matrices. The trapezoid rule errs by far
+        less than 1 Eh times the squared step, so they do unless the build has changed in between."""
+        if a.energy is None or b.energy is None:
+            return True
+        implied = self.trace(a.fock + b.fock, b.dm - a.dm) / 2
+        return abs(b.energy - a.energy - implied) <= self.squared_length(b.dm - a.dm) + noise
 
     def overlap_of(self, a: np.ndarray, b: np.ndarray) -> float:
         """The inner product per cell of two flat arrays laid out like residuals."""

@@ -1,7 +1,6 @@
-"""Direct minimisation of the model's energy, for where mixing cannot solve its SCF problem.
+"""Direct minimisation of the model's energy, with whole occupations.
 
-Mixing crawls in a flat valley, and circles where levels cross. This is L-BFGS (Nocedal 1980) on orbital
-rotations, preconditioned by the orbital energy gaps. It takes more steps, but each goes downhill.
+This is L-BFGS (Nocedal 1980) on orbital rotations, preconditioned by the orbital energy gaps.
 """
 
 from collections import deque
@@ -14,7 +13,6 @@ from ..mixing.system import Point, System
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
-LEAST_GAP = 0.1  # Eh; the response of the potential adds about this much to a smaller one
 LONGEST = 0.5  # norm of a rotation; the trapezoid rule for the energy is good to its cube
 TRIES = 4  # of a step, each a third as long as the last
 
@@ -33,7 +31,7 @@ def minimise(
         for step, change in reversed(pairs):
             factors.append(dot(step, direction) / dot(step, change))
             direction = direction - factors[-1] * change
-        direction = Orbitals(system, point).precondition(direction, LEAST_GAP)
+        direction = Orbitals(system, point).precondition(direction)
         for (step, change), factor in zip(pairs, reversed(factors), strict=True):
             direction = direction + (factor - dot(change, direction) / dot(step, change)) * step
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))

@@ -17,7 +17,8 @@ from ..solvers import checks
 from ..vector import VectorCROPDIIS
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .ending import Ending
-from .following import Base, Following
+from .following import Following
+from .holding import Holding
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
@@ -44,7 +45,7 @@ class Kernel:
     guess: Any = None  # the density whose build was cheap
 
 
-class Accelerated(private.Hooks, Base):
+class Accelerated(private.Hooks, Holding):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``.
 
     A wrapper that is added later comes before it, and need not call ``super()`` in ``pre_kernel`` or
@@ -154,7 +155,7 @@ class Accelerated(private.Hooks, Base):
             fresh = from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
             cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
         hooks = {} if ending is None else {"check_convergence": ending, "conv_check": ending}
-        announced = Announced(ending is not None and ending.early_stop, seeks_minimum=self._crop_continues)
+        announced = Announced(holds=ending is not None, seeks_minimum=self._crop_continues)
         kernel = Kernel(id(self), announced, ending, cheap)
         with self.diis.running(self, announced), _attributes(self, _crop_kernel=kernel, **hooks):
             yield ending

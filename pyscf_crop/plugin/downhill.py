@@ -14,7 +14,6 @@ from ..model.terms import Terms
 from ..response.analysis import Analysis
 from ..response.search import MODEL_ERROR, Mode
 from ..response.stability import UNDECIDED, unsupported
-from ..scf.filling import loop_point
 from ..scf.recognise import screening_noise
 from ..scf.run import Run
 from ..threads import blas_threads
@@ -23,7 +22,7 @@ RESTARTS = 5  # each lowers the energy; few saddle points need more than two
 SMALL_GAP = 0.1  # Eh; a closed shell with a larger HOMO-LUMO gap gives no cause for doubt
 # Eh. Exact exchange widens the gap, but not the Hessian, by its share of the two orbitals' Coulomb integral.
 COULOMB = 0.35
-ROUTINE = {"", "far", "control residual parted", "polished"}  # what the safeguard does in any run
+ROUTINE = {"", "control residual parted"}  # what the safeguard does in any run
 LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
 TIGHT = 1e-12  # screening whose error, summed over a run's increments, leaves a finite difference unharmed
@@ -38,28 +37,27 @@ GAVE_UP = (
 )
 
 
-def analysis_of(mf: Any, run: Run | None, last: tuple[Any, Any] | None) -> Analysis | None:
-    """For a converged `mf`. The loop's `last` Fock and density matrix save a build, if they can."""
+def analysis_of(mf: Any, run: Run | None, last: Point | None) -> Analysis | None:
+    """For a converged `mf`. The loop's `last` point saves a build, if it can."""
     if unsupported(mf):
         return None
     if run and last and _repeats_exactly(mf):
-        trust = run.model.preconditioner
-        return Analysis(mf, run.system, loop_point(run.system, *last), trust.model if trust else None)
+        return Analysis(mf, run.system, last, run.stepper.model)
     return Analysis.of(mf)
 
 
-def warn_of_saddle(mf: Any, run: Run, last: tuple[Any, Any]) -> None:
+def warn_of_saddle(mf: Any, run: Run, last: Point) -> None:
     """After a run that gave cause for doubt, look in the model. Real builds must bear out what it finds."""
-    if run.model.preconditioner is None or not run.problem.objective or unsupported(mf):
+    if run.stepper.model is None or not run.problem.minimises or unsupported(mf):
         return
-    system, point = run.system, loop_point(run.system, *last)
+    system, point = run.system, last
     acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
     if not acted and system.capacity(point.dm) == 2:
         orbitals, method = Orbitals(system, point), Method.of(mf)
         least_gap = SMALL_GAP + COULOMB * max(method.short, method.long * bool(method.omega))
         if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * least_gap:
             return
-    analysis = Analysis(mf, system, point, run.model.preconditioner.model)
+    analysis = Analysis(mf, system, point, run.stepper.model)
     if (search := analysis.search()).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
         if not _repeats_exactly(mf):
             analysis.rebuild()

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, lib
 
 from ..scf.recognise import is_smeared
 from .trajectory import Trajectory
@@ -13,39 +13,69 @@ if TYPE_CHECKING:
 else:
     Base = object
 
+JUMP = (
+    "The state has jumped: %.2f of an occupied orbital differs from that at the last geometry, which is "
+    "near. The energy curve and its gradient are not smooth here. Scan the other way too, or try stable=True."
+)
+
 
 class Following(Base):
-    """Mixin for an accelerated scanner, which predicts each guess from the earlier geometries."""
+    """Mixin for an accelerated scanner, which takes each guess from the earlier geometries that converged."""
 
     __name_mixin__ = "Following"
+    mo_coeff: Any
+    mo_occ: Any
+    _crop_minimum: Any
     _crop_trajectory = Trajectory()
-    _crop_orbitals: Any = None
+    _crop_orbitals: Any = None  # those of the last frame that converged,
+    _crop_occupations: Any = None
+    _crop_failure: Any = None  # and the orbitals and geometry of one that has failed since
 
     def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
+        is_mol = isinstance(mol_or_geom, gto.MoleBase)
+        mol = mol_or_geom if is_mol else self.mol.set_geom_(mol_or_geom, inplace=False)
+        self._set_failure_aside(mol)
         last = self._crop_minimum
         self._crop_continues = "dm0" not in kwargs and last is not None and last is self.mo_coeff
+        # A frame that fails from the user's own guess is still the nearest to the state that was asked for.
+        replaceable = "dm0" not in kwargs and (self.mo_coeff is None or self.mo_coeff is self._crop_orbitals)
+        self.converged, continues = False, self._crop_continues
         try:
-            run = self._predicted if self._crop_settings.extrapolate else super().__call__
-            return run(mol_or_geom, **kwargs)
+            return self._frame(mol, **kwargs)
         finally:
             del self._crop_continues
+            failed = replaceable and not self.converged
+            self._crop_failure = (self.mo_coeff, mol.atom_coords(), continues) if failed else None
 
-    def _predicted(self, mol_or_geom: Any, **kwargs: Any) -> Any:
-        mol = (
-            mol_or_geom
-            if isinstance(mol_or_geom, gto.MoleBase)
-            else self.mol.set_geom_(mol_or_geom, inplace=False)
-        )
+    def _set_failure_aside(self, mol: Any) -> None:
+        """Go back to the last frame that converged, unless this call is to carry the failed one on."""
+        if self._crop_failure is None:
+            return
+        orbitals, geometry, was_minimum = self._crop_failure
+        if orbitals is self.mo_coeff and (
+            orbitals is None or not np.array_equal(geometry, mol.atom_coords())
+        ):
+            fits = self._crop_trajectory.label == self._label(mol)
+            self.mo_coeff, self.mo_occ = (
+                (self._crop_orbitals, self._crop_occupations) if fits else (None, None)
+            )
+            self._crop_minimum = self.mo_coeff if was_minimum else None
+
+    def _label(self, mol: Any) -> Any:
+        return mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)
+
+    def _frame(self, mol: Any, **kwargs: Any) -> Any:
         self.reset(mol)
-        label = mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)
-        overlap = np.asarray(self.get_ovlp(mol))
+        label, overlap, own_guess = self._label(mol), np.asarray(self.get_ovlp(mol)), "dm0" in kwargs
         # The user may have cleared or replaced the orbitals, to leave the state that was being followed.
-        path, orbitals = self._crop_trajectory, self._crop_orbitals
-        path, self._crop_trajectory = path if orbitals is self.mo_coeff else Trajectory(), Trajectory()
-        if "dm0" not in kwargs and (guess := path.predict(label, overlap, is_smeared(self))) is not None:
+        path = self._crop_trajectory if self._crop_orbitals is self.mo_coeff else Trajectory()
+        predicts = self._crop_settings.extrapolate and not own_guess
+        if predicts and (guess := path.predict(label, overlap, is_smeared(self))) is not None:
             kwargs["dm0"] = guess
         energy = super().__call__(mol, **kwargs)
         if self.converged:
             self._crop_trajectory = path.extended(label, overlap, np.asarray(self.make_rdm1()))
-            self._crop_orbitals = self.mo_coeff
+            self._crop_orbitals, self._crop_occupations = self.mo_coeff, self.mo_occ
+            if self._crop_trajectory.jump and not own_guess:
+                lib.logger.warn(self, JUMP, self._crop_trajectory.jump)
         return energy

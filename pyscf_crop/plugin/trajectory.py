@@ -25,21 +25,28 @@ DEPENDENT = 1e-7  # eigenvalue of the overlap below which its inverse root is no
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Converged points, oldest first. It is never changed, so copies of a scanner may share it."""
+    """Converged points, oldest first. It is never changed, so copies of a scanner may share it.
+
+    `jump` is the share of an orbital that changed abruptly on the way to the newest, or 0.
+    """
 
     label: Any = None
     overlaps: tuple[np.ndarray, ...] = ()
     densities: tuple[np.ndarray, ...] = ()
+    jump: float = 0.0
 
     def extended(self, label: Any, overlap: np.ndarray, dm: np.ndarray) -> "Trajectory":
         """With this point. The earlier ones go if it is of another molecule or state, or far away."""
         density = (root := _power(overlap, 0.5)) @ dm @ root
-        kept = 0
+        kept, jump = 0, 0.0
         if self._is_near(label, overlap) and density.shape == self.densities[-1].shape:
-            change = abs(np.linalg.eigvalsh(density - self.densities[-1])).max()
-            kept = (DEPTH - 1) * bool(change < SAME_STATE * abs(np.linalg.eigvalsh(density)).max())
+            change, full = (abs(np.linalg.eigvalsh(m)).max() for m in (density - self.densities[-1], density))
+            kept = (DEPTH - 1) * bool(change < SAME_STATE * full)
+            # In a smooth change, the orbitals turn by about as much as the basis functions do.
+            smooth = SAME_STATE + 2 * abs(overlap - self.overlaps[-1]).max()
+            jump = change / full if change > smooth * full else 0.0
         start = max(len(self.overlaps) - kept, 0)
-        return Trajectory(label, (*self.overlaps[start:], overlap), (*self.densities[start:], density))
+        return Trajectory(label, (*self.overlaps[start:], overlap), (*self.densities[start:], density), jump)
 
     def predict(self, label: Any, overlap: np.ndarray, fractional: bool) -> np.ndarray | None:
         """The density for this `overlap`, or None if the earlier points say nothing of it."""

@@ -39,10 +39,10 @@ class Analysis:
     def of(cls, mf: Any) -> "Analysis":
         """For the solution in `mf`, at the cost of one build."""
         copy = silent_copy(mf)
-        s, dm = np.asarray(copy.get_ovlp()), np.asarray(copy.make_rdm1())
+        s, dm = np.asarray(copy.get_ovlp()), copy.make_rdm1()
         fock = copy.get_fock(np.asarray(copy.get_hcore()), s, copy.get_veff(mf.mol, dm), dm)
         system = system_of(s, fock, copy)
-        analysis = cls(mf, system, loop_point(system, fock, dm), None)
+        analysis = cls(mf, system, loop_point(system, fock, np.asarray(dm)), None)
         analysis.builds = 1
         with analysis.guard, blas_threads(s.shape[-1]):
             analysis.model = ResponseModel(copy.set(verbose=min(mf.verbose, 2)), system, analysis.point)
@@ -128,7 +128,15 @@ class Analysis:
         """A real build."""
         system, self.builds = self.system, self.builds + 1
         s = system.overlap if system.has_k_points else system.overlap[0]
-        density = dm.reshape(-1, *s.shape) if len(dm) == 2 else dm.reshape(s.shape)
+        # From orbitals, as in the loop: without them, a meta-GGA's kinetic energy density is too noisy.
+        shared = system.open_shell and mf is self.mf
+        numbers, vectors = np.linalg.eigh(system.orthonormal(dm.sum(axis=0, keepdims=True) if shared else dm))
+        shape = (2, *s.shape[:-1]) if len(numbers) == 2 else s.shape[:-1]
+        orbitals, numbers = (
+            (system.x @ vectors[..., ::-1]).reshape(*shape, -1),
+            abs(numbers[..., ::-1].round()),
+        )
+        density = mf.make_rdm1(orbitals, numbers.reshape(*shape[:-1], -1))
         fock = mf.get_fock(self._h1e, s, mf.get_veff(mf.mol, density), density)
         return system.spin_blocks(fock) if mf is self.mf else system.blocks(fock)
 

@@ -8,9 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..mixing.rotations import Orbitals, unitary
+from ..mixing.rotations import LEAST_GAP, Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
-from ..model.minimise import LEAST_GAP
 from ..model.molecule.orientation import STILL
 from .davidson import Davidson
 
@@ -35,7 +34,7 @@ class Hessian:
         self._density = system.orthonormal(point.dm)
         orbitals = Orbitals(system, point)
         spins = slice(1 if triplet else None)
-        present = np.linalg.norm(system.x @ orbitals.vectors[spins], axis=-2) > 1e-6  # not the padding of X
+        present = orbitals.present[spins]
         self._vectors = orbitals.vectors[spins]
         self._where = (orbitals.steps[spins] > 0) & present[..., :, None]
         self._complex = np.iscomplexobj(point.dm)

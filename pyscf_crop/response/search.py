@@ -83,7 +83,7 @@ class Search:
 
         def is_clear(roots: Roots) -> np.ndarray:
             # What is left of a residual can lie along the next mode, which is known only to be not soft.
-            fall = np.minimum(roots.norms, roots.norms**2 / np.maximum(SOFT - roots.values, roots.norms))
+            fall = np.minimum(roots.norms, roots.norms**2 / np.maximum(SOFT - roots.values, RESIDUAL**2))
             above = roots.values - fall > self._threshold
             return above | (roots.values[0] < self._threshold) | (roots.norms < RESIDUAL)
 

@@ -7,6 +7,7 @@ from pyscf import lib
 
 from .. import private
 from ..mixing.problem import Problem
+from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
 from .recognise import entropy_term
 
@@ -20,7 +21,8 @@ class Occupations:
 
     def __init__(self, mf: Any, system: System, problem: Problem, present: np.ndarray) -> None:
         self._mf = silent_copy(mf)
-        self._system, self._problem, self._present = system, problem, present
+        vars(self._mf).pop("get_occ", None)  # frac_occ fills as the class does, while it shares nothing
+        self._system, self.problem, self._present = system, problem, present
         blocks = list(system.basis) if system.has_k_points else [system.basis]
         self._is_plain = not (
             system.open_shell
@@ -30,22 +32,20 @@ class Occupations:
             or len(system.overlap[0]) > 2 * mf.mol.nao  # PySCF rescales the small component
         )
 
-    def __call__(self, point: Point, swap: int | None = None) -> tuple[np.ndarray, float]:
-        """The density for `point`'s Fock matrix, and its energy offset.
-
-        `swap` names a spin whose HOMO and LUMO trade occupations.
-        """
-        if not self._problem.known_occupations:
+    def __call__(self, point: Point) -> tuple[np.ndarray, float]:
+        """The density for `point`'s Fock matrix, and its energy offset."""
+        if not (self.problem.known_occupations or self.problem.minimises):
             return self._by_overlap(point), 0.0
         mf, system = self._mf, self._system
-        if self._is_plain and swap is None:
+        if self._is_plain:
             return self._in_numpy(point)
-        energies, orbitals = orbitals_of(mf, system, point)
+        if self.problem.cylindrical:
+            energies, orbitals = eig_by_irrep(_as_pyscf(system, point), system.basis)
+        else:
+            energies, orbitals = orbitals_of(mf, system, point)
         occupations = mf.get_occ(energies, orbitals)
-        if swap is not None:
-            occupations = _swap_frontier(occupations, energies, len(point.dm), swap)
         dm = system.blocks(mf.make_rdm1(orbitals, occupations))
-        return dm, self._problem.energy_offset(system, dm, entropy_term(mf))
+        return dm, self.problem.energy_offset(system, dm, entropy_term(mf))
 
     def _in_numpy(self, point: Point) -> tuple[np.ndarray, float]:
         """The same as PySCF's ``eig`` and ``make_rdm1``, but all in the one BLAS that may use threads."""
@@ -57,7 +57,7 @@ class Occupations:
         used = occupations.any(axis=(0, 1))
         orbitals = orbitals[..., used]
         dm = (orbitals * occupations[..., None, used]) @ adjoint(orbitals)
-        return dm, self._problem.energy_offset(system, dm, entropy_term(self._mf))
+        return dm, self.problem.energy_offset(system, dm, entropy_term(self._mf))
 
     def _by_overlap(self, point: Point) -> np.ndarray:
         system = self._system
@@ -85,17 +85,47 @@ def loop_point(system: System, fock: Any, dm: Any) -> Point:
 def orbitals_of(mf: Any, system: System, point: Point) -> tuple[Any, Any]:
     """The orbital energies and coefficients of `point`, from the loop's own ``eig``."""
     s = system.overlap if system.has_k_points else system.overlap[0]
+    basis = {"x": system.basis} if hasattr(mf, "check_linear_dependency") else {}
+    return mf.eig(_as_pyscf(system, point), s, **basis)
+
+
+def eig_by_irrep(fock: Any, x: Any) -> tuple[Any, Any]:
+    """As PySCF's ``eig`` in a group without degenerate irreps, for the labelled orthonormal basis `x`."""
+    if np.ndim(fock) == 3:
+        (ea, ca), (eb, cb) = (eig_by_irrep(spin, x) for spin in fock)
+        return np.array([ea, eb]), (ca, cb)
+    energies, orbitals = np.zeros(x.shape[1]), np.zeros(x.shape, np.result_type(fock, x))
+    for irrep in set(x.orbsym):
+        block = np.asarray(x)[:, x.orbsym == irrep]
+        energies[x.orbsym == irrep], vectors = np.linalg.eigh(adjoint(block) @ np.asarray(fock) @ block)
+        orbitals[:, x.orbsym == irrep] = block @ vectors
+    if getattr(fock, "focka", None) is not None:
+        alpha, beta = ((orbitals.conj() * (f @ orbitals)).sum(axis=0).real for f in (fock.focka, fock.fockb))
+        energies = lib.tag_array(energies, mo_ea=alpha, mo_eb=beta)
+    return energies, lib.tag_array(orbitals, orbsym=x.orbsym)
+
+
+def _as_pyscf(system: System, point: Point) -> Any:
     fock = system.native(point.effective)
+    if not system.open_shell:
+        return fock
+    return lib.tag_array(
+        fock, focka=point.fock[0].reshape(fock.shape), fockb=point.fock[1].reshape(fock.shape)
+    )
+
+
+def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any, Any, Any]:
+    """``mo_energy``, ``mo_coeff`` and ``mo_occ`` for these `orbitals`, the occupied ones first."""
+    plain, ordered = orbitals.settled(), orbitals.settled(ordered=True)
+    energies, coefficients = orbitals_of(mf, system, ordered)
+    occupations = silent_copy(mf).get_occ(np.array(energies) if system.open_shell else energies, coefficients)
+
+    def levels(fock: np.ndarray) -> np.ndarray:
+        c = np.reshape(coefficients, (*fock.shape[:-1], -1))
+        return (c.conj() * (fock @ c)).sum(axis=-2).real.reshape(np.shape(energies))
+
+    # Only the raise is taken off: PySCF marks the functions that a k-point has dropped by huge energies.
+    energies = np.asarray(energies) - levels(ordered.effective - plain.effective)
     if system.open_shell:
-        fock = lib.tag_array(fock, focka=point.fock[0].reshape(s.shape), fockb=point.fock[1].reshape(s.shape))
-    return mf.eig(fock, s, **{"x": system.basis} if hasattr(mf, "check_linear_dependency") else {})
-
-
-def _swap_frontier(occupations: Any, energies: Any, spins: int, spin: int) -> np.ndarray:
-    swapped = np.array(occupations)
-    numbers, levels = swapped.reshape(spins, -1)[spin], np.reshape(energies, (spins, -1))[spin]
-    full, empty = np.flatnonzero(numbers), np.flatnonzero(numbers == 0)
-    if full.size and empty.size:
-        pair = [full[levels[full].argmax()], empty[levels[empty].argmin()]]
-        numbers[pair] = numbers[pair[::-1]]
-    return swapped
+        energies = lib.tag_array(energies, mo_ea=levels(plain.fock[:1]), mo_eb=levels(plain.fock[1:]))
+    return energies, coefficients, occupations

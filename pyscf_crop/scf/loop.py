@@ -15,6 +15,7 @@ import numpy as np
 from .. import private
 from .call import Call, same
 
+LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
 RunT = TypeVar("RunT")
 FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrappers around both
 
@@ -23,7 +24,7 @@ FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrapper
 class Announced:
     """What `accelerate` says of a run that it has begun."""
 
-    early_stop: bool = False  # it leaves out the extra cycle, if the model can stand in for that
+    holds: bool = False  # it can end the loop on any minimum
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
 
@@ -34,7 +35,7 @@ class Loop:
 
     token: Any = None  # an object that lives exactly as long as this kernel() call
     cycle: int | None = None
-    level_shift: Any = None
+    level_shift: Any = 0.0
     h1e: Any = None  # before any get_fock has added to it
     fock: Any = None  # the matrix that the loop has just tested for convergence
     energy: float | None = None  # and its E
@@ -44,13 +45,18 @@ class Loop:
     announced: Announced = field(default_factory=Announced)
     missing: str = ""  # why nothing can be read from this PySCF's loop
 
+    @property
+    def lasting_shift(self) -> Any:
+        """The level shift that the result will keep: none, if the extra cycle is to remove it."""
+        return 0.0 if self.conv_check else self.level_shift
+
     @classmethod
     def find(cls, mixer: Any, mf: Any) -> "Loop":
         try:
             private.require_loop()
         except private.Missing as error:
-            return cls(missing=str(error))
-        loop, frame = cls(), inspect.currentframe()
+            return cls(level_shift=_shift(None, mf), missing=str(error))
+        loop, frame = cls(level_shift=None), inspect.currentframe()
         for _ in range(FRAMES):
             if (frame := frame and frame.f_back) is None:
                 break
@@ -61,7 +67,13 @@ class Loop:
                 loop.given_guess, loop.energy = scope.dm0 is not None, scope.e_tot
                 loop.conv_tol_grad, loop.conv_check = scope.conv_tol_grad, bool(scope.conv_check)
                 break
+        loop.level_shift = _shift(loop.level_shift, mf)
         return loop
+
+
+def _shift(passed: Any, mf: Any) -> np.ndarray:
+    shift = np.atleast_1d(getattr(mf, "level_shift", 0) if passed is None else passed)
+    return shift * (abs(shift).sum() > LEAST_SHIFT)
 
 
 class Visit(Generic[RunT]):

@@ -18,7 +18,6 @@ from ..threads import blas_threads
 from . import resume
 from .call import Call
 from .loop import Announced, Loop, Runs
-from .model_step import Forecast
 from .recognise import system_of
 from .run import Options, Run
 
@@ -98,6 +97,9 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
                 call, loop, Options(self.min_space, self.damp, self.precondition, builder), log
             )
         self._note(log, run.record, cycle)
+        is_last = mf is not None and loop.cycle == mf.max_cycle - 1
+        if is_last and (complaint := run.progress.complaint(run.stepper.steps > 0)):
+            log.warn("SCF is not converging: %s", complaint)
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)
         if path and history:
@@ -111,22 +113,12 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         self._runs.announced[id(mf)] = announced
         try:
             yield
-            run = self.run_of(mf)
-            stopped_early = run and not mf.converged and mf.diis_start_cycle + len(run.record) < mf.max_cycle
-            if run and stopped_early and (warning := run.diagnosis.after_extra_cycle()):
-                self._logger(mf).warn("SCF is not converged: %s", warning)
         finally:
             self._runs.end(id(mf))
 
     def run_of(self, mf: Any) -> Run | None:
         """The run of `mf` that is in progress."""
         return self._runs.of(id(mf))
-
-    def forecast(self, loop: Any, keep_shift: bool) -> Forecast | None:
-        """The model's solution near the newest point of a loop with these variables, if it can be trusted."""
-        run = self.run_of(loop.mf)
-        with blas_threads(np.shape(loop.fock)[-1]):
-            return run.forecast(loop, keep_shift) if run else None
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         super().restore(filename, inplace)
@@ -139,7 +131,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     @property
     def model_nbytes(self) -> int:
         """Size of the response model, which exists only during a run."""
-        return sum(run.model.nbytes for run in self._runs)
+        return sum(run.stepper.nbytes for run in self._runs)
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""
@@ -164,7 +156,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             restart.require_writable(path, self._family)
         if loop.missing:
             log.warn("CROP treats PySCF's loop as one of the user's own, and may save less: %s", loop.missing)
-        run = Run(call, loop, system, history, self._method, self.safeguard)
+        run = Run(call, loop, system, history, self._method, self.safeguard, log)
         self._restored = None
         self._runs.begin(run, call, loop)
         return run

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -10,14 +11,15 @@ from pyscf import scf
 
 from .. import private
 from ..mixing.problem import Problem
-from ..mixing.system import System
-from ..model.terms import defining_modules
-from .call import Call
+from ..mixing.system import FRACTIONAL, Point, System
+from ..model.terms import Terms, defining_modules
+from .call import Call, same
 from .loop import Loop
 
 # The modules whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
 RULES = re.compile(r"pyscf\.((pbc\.)?scf\.(k?(|u|ro|g|d)hf(_k?symm)?|smearing|addons)|x2c\.x2c)|pyscf_crop.*")
-LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
+SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
+ROUNDING = 1e-13  # of an energy, relative: some hundred times the machine's
 
 
 def system_of(s: np.ndarray, f: Any, mf: Any, basis: Any = None) -> System:
@@ -37,47 +39,70 @@ def is_spinor(mf: Any) -> bool:
     return isinstance(mf, import_module("pyscf.x2c.x2c").SCF)
 
 
-def problem_of(call: Call, loop: Loop, system: System) -> Problem:
-    mf = call.mf
-    if mf is None:
-        return Problem()
-    problem = Problem(tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)))
-    problem.level_shift = level_shift(mf, loop)
-    problem.fractional, problem.own_guess = is_smeared(mf), has_own_guess(mf, loop)
-    problem.cylindrical = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
-    problem.cylindrical &= system.shape[-1] == mf.mol.nao
-    problem.known_occupations = has_known_occupations(mf)
-    # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
-    by_aufbau = shares_frontier(mf) and not (problem.fractional or system.open_shell)
-    if not (problem.known_occupations or by_aufbau):
-        return problem
-    may_hold_state = np.any(problem.level_shift) and problem.own_guess and not loop.announced.seeks_minimum
-    if problem.fractional:
-        problem.mu = None if getattr(mf, "mu0", None) is None else np.atleast_1d(mf.mu0)
-        problem.objective = "E - TS" if problem.mu is None else "E - TS - mu N"
-    elif not may_hold_state:
-        problem.objective = "E"
-        problem.aufbau = problem.known_occupations and not (
-            getattr(mf, "irrep_nelec", None) or system.open_shell or isinstance(mf, scf.dhf.DHF)
+class Watch:
+    """Gives the `problem` that a run is solving: from the SCF object, and then from what each cycle shows."""
+
+    def __init__(self, call: Call, loop: Loop, system: System, guarded: bool) -> None:
+        self._system, self._guarded, self._h1e = (
+            system,
+            guarded,
+            None if call.h1e is None else np.array(call.h1e),
         )
-    return problem
+        self.problem = Problem() if call.mf is None else _problem_of(call.mf, loop, system, guarded)
+        self._shares = self.problem.minimises and not self.problem.known_occupations
+        self._electrons, self._edited, self.gave_up = 0.0, False, False
+
+    def observe(self, call: Call, loop: Loop, point: Point, first: bool) -> Problem:
+        problem, system = self.problem, self._system
+        if call.mf is None or not self._guarded:
+            return problem
+        # A term that get_fock adds to h1e may be a field or a multiplier. Only the second cycle tells.
+        self._edited |= not (same(call.h1e, self._h1e) and same(call.f, loop.fock))
+        if self._edited or self.gave_up:
+            reason = (
+                "the Fock matrix does not depend on the density alone" if self._edited else "it started again"
+            )
+            return replace(problem, minimises=False, fractional=False, as_diis=reason)
+        is_guess = loop.cycle == 0 or (loop.cycle is None and first)
+        if first and not same(call.h1e, loop.h1e):
+            return replace(problem, minimises=False, waits=True)
+        if self._shares:
+            return replace(problem, minimises=not is_guess and system.is_idempotent(point.dm))
+        if not (problem.known_occupations or problem.fractional or system.open_shell or is_guess):
+            occupations = system.occupations(point.dm)
+            self._electrons, shares = self._electrons or occupations.sum(), SHARES * occupations
+            uneven = abs(shares - shares.round()).max() > SHARES * FRACTIONAL
+            if uneven or abs(occupations.sum() - self._electrons) > 0.5:  # the user's own smearing
+                self.problem = replace(problem, fractional=True)
+        return self.problem
 
 
-def level_shift(mf: Any, loop: Loop) -> np.ndarray:
-    shift = np.atleast_1d(getattr(mf, "level_shift", 0) if loop.level_shift is None else loop.level_shift)
-    return shift * (abs(shift).sum() > LEAST_SHIFT)
-
-
-def has_own_guess(mf: Any, loop: Loop) -> bool:
-    """Whether the run starts from a density of the user's, which may single out a state."""
-    return loop.given_guess or not has_built_in_guess(mf)
+def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
+    own_guess, fractional = loop.given_guess or not has_built_in_guess(mf), is_smeared(mf)
+    known = has_known_occupations(mf)
+    # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
+    by_aufbau = known or (shares_frontier(mf) and not (fractional or system.open_shell))
+    held = np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
+    linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
+    return Problem(
+        minimises=guarded and by_aufbau and not (held or isinstance(mf, scf.dhf.DHF)),
+        known_occupations=known,
+        free_occupations=not getattr(mf, "irrep_nelec", None),
+        fractional=guarded and fractional,
+        own_guess=own_guess,
+        cylindrical=linear and system.shape[-1] == mf.mol.nao,
+        has_energy=not Terms.of(mf).unknown,
+        mu=tuple(np.atleast_1d(mf.mu0)) if fractional and getattr(mf, "mu0", None) is not None else None,
+        tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)),
+        noise=ROUNDING * abs(loop.energy or 0) + screening_noise(mf),
+    )
 
 
 def holds_a_state(mf: Any, own_guess: bool) -> bool:
     """Whether the user asks for a state that need be no minimum: by a rule for the occupations, or by a
     level shift on a guess of their own."""
     return not (has_known_occupations(mf) or shares_frontier(mf)) or (
-        own_guess and any(level_shift(mf, Loop()))
+        own_guess and bool(np.any(mf.level_shift))
     )
 
 

@@ -1,4 +1,4 @@
-"""The state of one SCF run, and its cycle: residual, mix, precondition, return."""
+"""The state of one SCF run, and its cycle: judge the new point, mix, and take the next step."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,21 +7,31 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..mixing.diagnosis import Diagnosis
+from ..mixing.fractional import damped, next_length, with_source
 from ..mixing.history import History
-from ..mixing.iteration import Iteration, Method
+from ..mixing.iteration import Method, mix
+from ..mixing.problem import Problem
+from ..mixing.progress import Progress
 from ..mixing.record import Cycle
-from ..mixing.system import FRACTIONAL, SAME_STATE, Point, System
+from ..mixing.system import SAME_STATE, Point, System
+from ..mixing.trust import TrustRegion, energy_change
 from ..solvers import checks
 from . import recognise
-from .call import Call, same
-from .filling import Occupations, loop_point
+from .call import Call
+from .filling import Occupations
 from .loop import Loop
-from .model_step import Forecast, Mix, ModelStep
-from .second_try import SecondTry
+from .stepper import STRIKES, Step, Stepper
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
-SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
+POOR = 0.1  # a residual after the first step that shows a guess too poor to have chosen a state
+OTHER_FILLING = 0.7  # the `distance` at which an orbital is more like another than like itself
+NEAR = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
+CANNOT_HOLD = (
+    "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
+    "it. This run starts again as plain DIIS, which may end higher, or not converge."
+)
+HOLE = "filling its lowest levels gives another state, so the last, unmixed step would leave it"
+UNEVEN = "it fills a degenerate shell unevenly, which the point group forbids"
 
 
 @dataclass(frozen=True)
@@ -35,163 +45,233 @@ class Options:
 
 
 class Run:
-    """It holds no reference to the SCF object, which would keep that and its integrals alive."""
+    """It holds no reference to the SCF object, which would keep that and its integrals alive.
+
+    Attributes
+    ----------
+    step : Step or None
+        The last one, unless the mixed point was taken as it is.
+    source : ndarray or None
+        The matrix diagonalised last, level shift included.
+    in_doubt : bool
+        The last step changed which orbitals are occupied, or left a hole, so the next looks at other occupations too.
+    uneven : bool
+        PySCF's treatment of the point group would keep its loop from converging here.
+    """
 
     def __init__(
-        self, call: Call, loop: Loop, system: System, history: History, method: Method, safeguard: bool
+        self,
+        call: Call,
+        loop: Loop,
+        system: System,
+        history: History,
+        method: Method,
+        guarded: bool,
+        log: Any,
     ) -> None:
-        self.system, self.history = system, history
-        self.problem = recognise.problem_of(call, loop, system)
-        self.iteration = Iteration(system, self.problem, history, method, safeguard)
-        self.model = ModelStep(self.iteration)
-        self.diagnosis = Diagnosis(system, self.problem)
+        self.system, self.history, self.guarded, self._method = system, history, guarded, method
+        self._watch = recognise.Watch(call, loop, system, guarded)
+        self.problem: Problem = self._watch.problem
+        self.stepper, self.trust = Stepper(system, call.mf, log), TrustRegion()
+        self.progress = Progress(max(self.problem.tolerance**2, self.problem.noise))
         self.record: list[Cycle] = []
-        self._h1e = None if call.h1e is None else np.array(call.h1e)
-        self._source: np.ndarray | None = None  # the matrix diagonalised last, level shift included
-        self._electrons = 0.0
-        self.guarded, self._began_after_guess = safeguard, loop.cycle != 0
-        self._second_try: SecondTry | None = None
+        self.step: Step | None = None
+        self.source: np.ndarray | None = None
+        self._first: Any = None  # the point from which to start again as DIIS
+        self._length, self._unheld = 1.0, 0
+        self.in_doubt = self.uneven = False
 
     def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift."""
-        present, source, shift = self._present(call, loop, options)
-
-        trial = self._trial(call, loop, present, source, options)
-        if self.guarded and call.mf is not None and not self.record:
-            self._second_try = SecondTry(self.system, self.problem, present, trial)
-        if trial is None:
-            mixed, cycle = present, Cycle.plain(float(np.linalg.norm(present.residual)))
-        else:
-            mixed, cycle = self._mix(call, loop, trial, source if trial is present else None, options)
-
-        output = None
+        present = self._present(call, loop, options)
+        trial, steps = self._trial(call, loop, present, options), self.stepper.steps
+        remark = "" if trial is None else self._judge(trial)
         if options.precondition:
-            evaluate = partial(self._evaluate, call.mf, call, loop)
-            output, cycle = self.model.improve(call, loop, Mix(present, trial, mixed, cycle), evaluate, log)
-        if (other := self._after_giving_up(call, loop, present, cycle.residual_norm, log)) is not None:
-            output = other
-        elif output is None:
-            output = self._without_model(mixed, shift, options.damp)
-        if self.iteration.fractional and source is not None:
-            output = self.iteration.damping.unless_stalled(output, present, source)
+            self.stepper.prepare(call, self.problem, present)
 
-        self._source = output.copy()
-        self._diagnose(call, loop, present, cycle, log)
-        return self.system.native(output - shift), cycle
+        if self.problem.minimises:
+            self.step = self._downhill(call, loop, present, trial)  # before the history changes
+            mixed, cycle = self._mix(call, loop, present, trial, options)
+        else:
+            mixed, cycle = self._mix(call, loop, present, trial, options)
+            self.step = self._held(call, loop, present, trial, mixed) if options.precondition else None
+        output = self.step.point.effective if self.step else self._as_mixed(loop, present, mixed, options)
 
-    def forecast(self, loop: Any, keep_shift: bool) -> Forecast | None:
-        """The model's solution near the loop's newest point, which it has not yet passed to `cycle`."""
-        system, problem, mf = self.system, self.problem, loop.mf
-        if self._source is None or (keep_shift and np.any(problem.level_shift)):
-            return None
-        point = loop_point(system, loop.fock, loop.dm)
-        point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
-        if problem.fractional:
-            point.residual = system.fock_error(point.effective - self._source)
-        return self.model.forecast(mf, point, loop.e_tot - loop.last_hf_e)
+        self.uneven = self._is_uneven(present)
+        if not loop.announced.holds and (reason := self._cannot_be_held(trial)):
+            log.warn(CANNOT_HOLD, reason)
+            output = self._first.effective + self.system.loop_shift(loop.level_shift, self._first.dm)
+            self._watch.gave_up = True
+        self.source = np.array(output)
+        remark = ", ".join(filter(None, [remark, cycle.safeguard]))
+        cycle = replace(cycle, safeguard=remark, model_steps=self.stepper.steps - steps)
+        return self.system.native(output - self.system.loop_shift(loop.level_shift, present.dm)), cycle
 
-    def _after_giving_up(
-        self, call: Call, loop: Loop, present: Point, norm: float, log: Any
-    ) -> np.ndarray | None:
-        """Another matrix to diagonalise, if a second try begins or ends here. It goes back to the first
-        point, and from there takes the steps of PySCF's DIIS."""
-        if (second := self._second_try) is None:
-            return None
-        second.observe(loop, present, self._source, norm, log)
-        if not second.is_due(call.mf, loop, present, self.model.found_uneven_shell, log):
-            return second.last_matrix(call.mf, loop)
-        first, trial = second.first
-        self.model.drop()
-        self.history.subspace.keep_newest(0)
-        if trial is not None and self._began_after_guess:
-            self.history.push(trial)
-        self.iteration = Iteration(self.system, self.problem, self.history, "anderson", guarded=False)
-        first = trial or first
-        return first.effective + self.problem.shift(self.system, first.dm)
-
-    def _without_model(self, mixed: Point, shift: Any, damp: float) -> np.ndarray:
-        """The mixed matrix, damped and shifted. Damping would only slow a model's solution."""
-        output = mixed.effective
-        if damp and mixed.previous is not None:
-            output = (1 - damp) * output + damp * mixed.previous
-        if self.iteration.safeguard is None:
-            return output + shift
-        # The loop's own shift is about the present density, and would undo the mixing.
-        return output if self.iteration.fractional else output + self.problem.shift(self.system, mixed.dm)
-
-    def _present(self, call: Call, loop: Loop, options: Options) -> tuple[Point, np.ndarray | None, Any]:
-        """The point that came in, the matrix that gave its density, and the level shift to come."""
+    def point(self, mf: Any, point: Point, energy: float | None, shift: Any) -> Point:
+        """The loop's newest `point`, with its energy and, under smearing, its residual."""
         system, problem = self.system, self.problem
-        point = system.point(call.f, call.d)
-        self._check_problem(call, loop, point)
+        if self.source is not None:
+            point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(mf))
+        point.energy = energy if problem.has_energy else None
+        if not problem.fractional:
+            return point
+        if np.any(shift):  # it changes the occupations, and so is a part of the problem
+            fock = point.fock + system.loop_shift(shift, point.dm)
+            point = replace(point, fock=fock, effective=fock, energy=None)
+        return point if self.source is None else with_source(system, point, self.source)
+
+    def _forget(self) -> None:
+        """The only place that empties the history."""
+        self.history.subspace.keep_newest(0)
+        self.trust = TrustRegion()
+
+    def _present(self, call: Call, loop: Loop, options: Options) -> Point:
+        """The point that came in. It may show the problem to be another."""
+        system = self.system
+        point = system.point(call.f, call.d).copy()
+        if (problem := self._watch.observe(call, loop, point, first=not self.record)) != self.problem:
+            same_residuals = problem.fractional == self.problem.fractional
+            if self.record and (self._watch.gave_up or problem.minimises or not same_residuals):
+                self._forget()
+                if self._watch.gave_up:
+                    self.history.push(self._first)
+            self.problem = problem
         previous = None if call.f_prev is None else system.blocks(call.f_prev)
-        source = previous if self._source is None else self._source
-        shift = problem.shift(system, point.dm)
-        # A level shift changes fractional occupations, and so the solution. If the extra cycle is to remove
-        # it, the unshifted problem is the one to solve; otherwise the shift is a part of the problem.
-        if self.iteration.fractional and loop.conv_check:
-            problem.level_shift = 0.0
-        elif self.iteration.fractional:
-            point = replace(point, fock=point.fock + shift, effective=point.effective + shift)
-        if source is not None:
-            point.energy_offset = problem.energy_offset(system, point.dm, recognise.entropy_term(call.mf))
-        point.previous = previous if options.damp and not self.iteration.fractional else None
-        return point, source, shift
+        if self._first is None:
+            self._first, self.source = replace(point), previous
+        point.previous = previous if options.damp and not self.problem.fractional else None
+        return self.point(call.mf, point, loop.energy, loop.lasting_shift)
 
-    def _check_problem(self, call: Call, loop: Loop, point: Point) -> None:
-        """Turn to the cautious path if a cycle shows that the problem is not the one recognised."""
-        problem = self.problem
-        if call.mf is None:
-            return
-        problem.level_shift = recognise.level_shift(call.mf, loop)
-        if not (same(call.h1e, self._h1e) and same(call.f, loop.fock)):
-            problem.plain_fock, problem.objective, problem.aufbau = False, None, False
-        is_guess = loop.cycle == 0 or (loop.cycle is None and not self.record)
-        if not (problem.known_occupations or problem.fractional or self.system.open_shell or is_guess):
-            occupations = self.system.occupations(point.dm)
-            count = self._electrons or occupations.sum()
-            shares = SHARES * occupations
-            if (
-                abs(shares - shares.round()).max() > SHARES * FRACTIONAL
-                or abs(occupations.sum() - count) > 0.5
-            ):
-                problem.fractional = True  # the user's own smearing
-                self.history.subspace.keep_newest(0)
-            self._electrons = count
-
-    def _trial(
-        self, call: Call, loop: Loop, present: Point, source: np.ndarray | None, options: Options
-    ) -> Point | None:
+    def _trial(self, call: Call, loop: Loop, present: Point, options: Options) -> Point | None:
         """The point to mix in. An initial guess is none, as a rule: neither its commutator nor its
         energy compares with later ones. A restored run goes back to where it stopped."""
         if self.record:
             return present
-        as_published = self.iteration.safeguard is None and not options.precondition
+        as_published = not (self.guarded or options.precondition)
         first = call.f_prev is None if loop.cycle is None else loop.cycle == 0
         guess = call.mf is not None and first and not as_published
-        guess = guess and not self._is_attainable(call.mf, present)
-        guess = guess or (first and loop.announced.cheap_guess)
-        guess = guess or (self.iteration.fractional and source is None)
+        guess = guess and (self.problem.waits or not self._is_attainable(call.mf, loop, present))
+        guess = (
+            guess
+            or (first and loop.announced.cheap_guess)
+            or (self.problem.fractional and self.source is None)
+        )
         norms = self.history.subspace.norms
         if norms and (guess or np.linalg.norm(present.residual) > RESUME_JUMP * norms[-1]):
             return self.history.pop()
         return None if guess else present
 
-    def _is_attainable(self, mf: Any, guess: Point) -> bool:
+    def _is_attainable(self, mf: Any, loop: Loop, guess: Point) -> bool:
         """Whether the loop could have made this density: it is idempotent, and filling its Fock matrix
         keeps its state. A guess for another charge, spin or symmetry may lie below the solution."""
         system, problem = self.system, self.problem
         if not (problem.known_occupations and system.is_idempotent(guess.dm)):
             return False
-        dm = Occupations(mf, system, problem, guess.dm)(guess.shifted(problem.shift(system, guess.dm)))[0]
-        return system.distance(dm, guess.dm) < SAME_STATE
+        shifted = guess.shifted(system.loop_shift(loop.level_shift, guess.dm))
+        return system.distance(Occupations(mf, system, problem, guess.dm)(shifted)[0], guess.dm) < SAME_STATE
+
+    def _judge(self, trial: Point) -> str:
+        """Move the trust region, and say what went wrong, if anything."""
+        system, problem, before, gain, remark = self.system, self.problem, self.trust.centre, 0.0, ""
+        if problem.minimises and before is not None:
+            if problem.has_energy and not system.is_one_function(before, trial, problem.noise):
+                self._forget()
+                before, remark = None, "Fock build changed"
+            else:
+                gain = max(-energy_change(system, before, trial), 0.0)
+        norm = float(np.linalg.norm(trial.residual))
+        if self.guarded and not problem.as_diis and self.progress.has_stalled(norm, gain):
+            self._forget()
+            remark = "stagnation"
+        if problem.minimises:
+            self.trust = self.trust.judged(system, problem, trial, self.step.predicted if self.step else 0.0)
+            remark = remark or "energy rose" * (self.trust.centre is not trial)
+        return remark
+
+    def _downhill(self, call: Call, loop: Loop, present: Point, trial: Point | None) -> Step:
+        system, problem = self.system, self.problem
+        fill, shift = (
+            Occupations(call.mf, system, problem, present.dm),
+            partial(system.loop_shift, loop.lasting_shift),
+        )
+        if trial is None:
+            step = self.stepper.downhill(fill, TrustRegion(present), [], shift, guess=True)
+            moved = 0.0 if problem.fractional else system.distance(fill(present)[0], step.point.dm)
+            has_hole = not (step.aufbau or problem.own_guess)
+            self.in_doubt = (moved > OTHER_FILLING or has_hole) and problem.free_occupations
+            return step
+        centre = self.trust.centre
+        assert centre is not None
+        poor = len(self.record) == 1 and not problem.own_guess and np.linalg.norm(trial.residual) > POOR
+        swaps = self.in_doubt or bool(poor and problem.free_occupations)
+        others = [*self.history, *[trial] * (trial is not centre)]
+        step = self.stepper.downhill(fill, self.trust, others, shift, swaps=swaps)
+        left = system.distance(step.point.dm, centre.dm) > SAME_STATE and problem.free_occupations
+        self.in_doubt = left and (swaps or not problem.own_guess)
+        return step
+
+    def _held(self, call: Call, loop: Loop, present: Point, trial: Point | None, mixed: Point) -> Step | None:
+        """The model keeps the present occupations in place of a user's rule, which a guess does not show."""
+        system, problem = self.system, self.problem
+        if self.stepper.model is None or problem.waits or (trial is None and not problem.known_occupations):
+            return None
+        fill = Occupations(call.mf, system, problem, present.dm)
+        return self.stepper.held(fill, mixed, present, partial(system.loop_shift, loop.level_shift))
 
     def _mix(
-        self, call: Call, loop: Loop, trial: Point, source: np.ndarray | None, options: Options
+        self, call: Call, loop: Loop, present: Point, trial: Point | None, options: Options
     ) -> tuple[Point, Cycle]:
-        nonlinear = self.iteration.method == "rcrop" and isinstance(options.builder, scf.hf.KohnShamDFT)
+        problem = self.problem
+        if trial is None:
+            return present, Cycle.plain(float(np.linalg.norm(present.residual)))
+        if problem.fractional:
+            self._length = next_length(
+                self._length, float(np.linalg.norm(trial.residual)), self.history.subspace.norms
+            )
+        refused = problem.minimises and trial is not self.trust.centre
+        method: Method = "anderson" if problem.as_diis or problem.fractional or refused else self._method
+        nonlinear = method == "rcrop" and isinstance(options.builder, scf.hf.KohnShamDFT)
         build = partial(self._fock, options.builder, call, loop) if nonlinear else None
-        return self.iteration.step(trial, source, min_space=options.min_space, build=build)
+        return mix(
+            self.system,
+            self.history,
+            trial,
+            method,
+            guarded=self.guarded,
+            min_space=options.min_space,
+            build=build,
+        )
+
+    def _as_mixed(self, loop: Loop, present: Point, mixed: Point, options: Options) -> np.ndarray:
+        """The mixed matrix, damped and shifted."""
+        system, problem, output = self.system, self.problem, mixed.effective
+        if problem.fractional:
+            return output if self.source is None else damped(system, mixed, self._length).effective
+        if options.damp and mixed.previous is not None:
+            output = (1 - options.damp) * output + options.damp * mixed.previous
+        # The loop's own shift is about the present density, and would undo the mixing.
+        about = mixed if self.guarded and not problem.as_diis else present
+        return output + system.loop_shift(loop.level_shift, about.dm)
+
+    def _is_uneven(self, present: Point) -> bool:
+        system, problem = self.system, self.problem
+        if not system.has_symmetry:
+            return False
+        if problem.cylindrical and not system.is_cylindrical((self.step.point if self.step else present).dm):
+            return True
+        # Under smearing, the loop's gradient includes the elements that symmetry forbids.
+        least = max(problem.tolerance, 100 * float(np.linalg.norm(present.residual)))
+        return problem.fractional and system.asymmetry(present.fock) > least
+
+    def _cannot_be_held(self, trial: Point | None) -> str | None:
+        """A hole counts only near convergence, since many close on the way."""
+        if trial is None or self.step is None or not self.problem.minimises:
+            return None
+        self._unheld = (self._unheld + 1) * self.uneven
+        if self._unheld >= STRIKES:
+            return UNEVEN
+        is_near = np.linalg.norm(trial.residual) < NEAR * self.problem.tolerance
+        return HOLE if is_near and not self.step.aufbau else None
 
     def _fock(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray) -> np.ndarray:
         """A real Fock build."""
@@ -199,11 +279,3 @@ class Run:
         h1e = call.h1e if loop.h1e is None else loop.h1e
         fock = mf.get_fock(h1e, call.s, mf.get_veff(mf.mol, density), density)
         return checks.finite("the Fock matrix of the mixed density", self.system.spin_blocks(fock))
-
-    def _evaluate(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray, offset: float) -> Point:
-        return replace(self.system.evaluate(self._fock(mf, call, loop, dm), dm), energy_offset=offset)
-
-    def _diagnose(self, call: Call, loop: Loop, present: Point, cycle: Cycle, log: Any) -> None:
-        last = call.mf is not None and loop.cycle == call.mf.max_cycle - 1
-        if warning := self.diagnosis.observe(present, cycle.residual_norm, last, self.model.used):
-            log.warn("SCF is not converging: %s", warning)

@@ -11,6 +11,8 @@ from .auxbasis import NOBLE_GASES
 # Lebedev points: the smallest rule that integrates four d functions exactly (order 11); four f (order 17,
 # with their gradients) from the lanthanides on, where a rougher grid would mix the levels of the f shell.
 ANGULAR, ANGULAR_WITH_F = 50, 110
+# From K on, under a meta-GGA (order 23). On fewer, merely turning an open d shell seems to gain 0.007 Eh.
+ANGULAR_WITH_TAU = 194
 RADIAL, RADIAL_PER_PERIOD = 15, 5  # a finer grid saves next to no Fock builds (docs/method.md)
 BLOCK = 512  # points that share a list of significant basis functions
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
@@ -18,10 +20,13 @@ SAMPLES = 16  # blocks from which the memory is estimated
 VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 
 
-def atom_grids(mol: Any) -> dict[str, tuple[int, int]]:
+def atom_grids(mol: Any, meta: bool = False) -> dict[str, tuple[int, int]]:
+    def angular(row: int) -> int:
+        return ANGULAR_WITH_TAU if meta and row >= 3 else ANGULAR if row < 5 else ANGULAR_WITH_F
+
     elements = [gto.charge(mol.atom_pure_symbol(i)) for i in range(mol.natm)]
     return {
-        mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), ANGULAR if p < 5 else ANGULAR_WITH_F)
+        mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), angular(int(p)))
         for i, p in enumerate(np.searchsorted(NOBLE_GASES, elements))
     }
 
@@ -29,9 +34,9 @@ def atom_grids(mol: Any) -> dict[str, tuple[int, int]]:
 class CoarseGrid:
     """Takes density matrices to the grid and potentials back, once `cache` has been called."""
 
-    def __init__(self, mol: Any) -> None:
+    def __init__(self, mol: Any, meta: bool) -> None:
         grids = dft.gen_grid.Grids(mol)
-        grids.verbose, grids.prune, grids.atom_grid = 0, None, atom_grids(mol)
+        grids.verbose, grids.prune, grids.atom_grid = 0, None, atom_grids(mol, meta)
         grids.build()
         self._mol, self._size, self._coords, self._weights = mol, mol.nao, grids.coords, grids.weights
         self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]

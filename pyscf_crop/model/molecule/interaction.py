@@ -31,7 +31,7 @@ class MolecularInteraction:
         _require_own_integrals(mf, overlap)
         self.has_exchange = method.has_exchange
         self._dense = mol.nao <= (SMALL if self.has_exchange else SMALL_FOR_COULOMB)
-        self._grid = CoarseGrid(mol) if method.xc_type else None
+        self._grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
         tier, aux, xc_type = self._choose(mol, method, channels, budget, _tiers(mf, method))
 
         self._integrals: FittedIntegrals | HypercontractedIntegrals

@@ -1,11 +1,6 @@
-"""Holds an open-shell atom or linear molecule still on the DFT grid.
+"""The rigid rotations of an atom or a linear molecule, and the mirror planes of its DFT grid."""
 
-Turning a partly filled shell costs no energy, but for the roughness of the grid. The model's own grid has
-other bumps, so it would turn the shell at every step, and the energy would never settle. So the turn is
-taken out of each model solution. Early on the shell is turned to have the grid's mirror planes, where
-the real torque vanishes by symmetry.
-"""
-
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +8,12 @@ from pyscf import gto
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from ...mixing.system import System, adjoint
+from ...mixing.system import Point, System, adjoint
 from ..spin import PAULI
 
 STRAIGHT = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
 STILL = 1e-2  # a density that changes by less in a turn of one radian has no direction
-SKEW = 3e-2  # norm of the part of a density that lacks the mirror planes, if it is to count as having them
-STARTS = 6  # of that search; it has up to three angles and few local minima
+STARTS = 6  # of the search for the mirror planes; it has up to three angles and few local minima
 
 
 def rigid_rotations(mol: Any, system: System, h1e: np.ndarray, collinear: bool = False) -> list[np.ndarray]:
@@ -52,7 +46,7 @@ class Orientation:
     """The rigid rotations that leave the Hamiltonian unchanged, in the orthonormal basis."""
 
     def __init__(self, system: System, generators: np.ndarray, mirrors: list[np.ndarray]) -> None:
-        self._system, self._generators, self._mirrors = system, generators, mirrors
+        self.system, self._generators, self._mirrors = system, generators, mirrors
 
     @classmethod
     def of(cls, mol: Any, system: System, h1e: np.ndarray) -> "Orientation | None":
@@ -62,27 +56,52 @@ class Orientation:
             return None
         normals = [i for i in range(3) if abs(points[:, i]).max() < STRAIGHT]
         mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
+        core = x.T @ h1e @ x
+        mirrors = [m for m in mirrors if abs(m @ core @ m - core).max() < STRAIGHT * abs(core).max()]
         return cls(system, np.array(turns), mirrors)
 
-    def torque(self, residual: np.ndarray, dm: np.ndarray) -> float:
-        """The norm of the part of the commutator `residual` that only turns the density `dm`."""
-        density = self._system.orthonormal(dm)
-        density = density.sum(axis=0, keepdims=True) if self._system.open_shell else density
+    def has_mirrors(self, point: Point, tolerance: float) -> bool:
+        """Whether the density and its residual have the grid's mirror planes, to well within `tolerance`."""
+        system = self.system
+        parts = system.orthonormal(point.dm), system.commutator(point.fock, point.dm)
+        return bool(self._mirrors) and all(
+            np.linalg.norm(m - self.mirrored(m)) < tolerance / 3 for m in parts
+        )
+
+    def mirrored(self, matrices: np.ndarray) -> np.ndarray:
+        """The part of `matrices`, which may be flat, that has the mirror planes."""
+        blocks = matrices.reshape(-1, *self._generators.shape[1:])
+        for mirror in self._mirrors:
+            blocks = (blocks + mirror @ blocks @ mirror) / 2
+        return blocks.reshape(matrices.shape)
+
+    def symmetrised(self, dm: np.ndarray) -> np.ndarray:
+        """The nearest density with the same occupations that has the mirror planes."""
+        system = self.system
+        density = system.orthonormal(dm)
+        vectors = system.x @ np.linalg.eigh(self.mirrored(density))[1]
+        return (vectors * np.linalg.eigvalsh(density)[..., None, :]) @ adjoint(vectors)
+
+    def torque(self, point: Point) -> float:
+        """The norm of the part of the commutator that only turns the density."""
+        system = self.system
+        density = system.orthonormal(point.dm)
+        density = density.sum(axis=0, keepdims=True) if system.open_shell else density
         tangents = self._tangents(density)
         rotations = (tangents @ density - density @ tangents).reshape(len(tangents), -1)
         sizes, directions = np.linalg.svd(rotations, full_matrices=False)[1:]
-        return float(np.linalg.norm(directions[sizes > STILL] @ residual))
+        return float(np.linalg.norm(directions[sizes > STILL] @ system.commutator(point.fock, point.dm)))
 
     def angles_back(self, dm: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The small turn that brings `dm` nearest to `reference`."""
-        density = self._system.orthonormal(dm)
+        density = self.system.orthonormal(dm)
         tangents = self._tangents(density).reshape(len(self._generators), -1)
         metric = tangents @ tangents.T + STILL**2 * np.eye(len(tangents))
-        return np.linalg.solve(metric, tangents @ (self._system.orthonormal(reference) - density).ravel())
+        return np.linalg.solve(metric, tangents @ (self.system.orthonormal(reference) - density).ravel())
 
     def angles_to_grid(self, dm: np.ndarray) -> np.ndarray | None:
-        """The turn that gives `dm` the grid's mirror planes, if it can have them."""
-        density = self._system.orthonormal(dm)
+        """The turn that brings `dm` nearest to having the mirror planes; None if it has no direction."""
+        density = self.system.orthonormal(dm)
         if not self._mirrors or np.linalg.norm(self._tangents(density)) < STILL:
             return None
 
@@ -95,16 +114,20 @@ class Orientation:
         starts = np.random.default_rng(0).normal(size=(STARTS, len(self._generators)))
         best = least_squares(asymmetry, 0 * starts[0], method="lm", ftol=1e-4)
         for start in starts:
-            if np.linalg.norm(best.fun) < SKEW:
+            if np.linalg.norm(best.fun) < STILL:
                 break
             other = least_squares(asymmetry, start, method="lm", ftol=1e-4)
             best = other if other.cost < best.cost / 4 else best
-        return best.x if np.linalg.norm(best.fun) < SKEW else None
+        return best.x
 
-    def turned(self, fock: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        x, u = self._system.x, self._unitary(angles)
-        levels = x.swapaxes(-1, -2) @ fock @ x
-        return fock + self._system.from_orthonormal(u @ levels @ u.T - levels)
+    def turned(self, point: Point, angles: np.ndarray) -> Point:
+        system, u = self.system, self._unitary(angles)
+        left, right = (
+            system.overlap @ system.x @ u @ system.x[0].T,
+            system.x @ u @ system.x[0].T @ system.overlap,
+        )
+        fock, effective = (left @ matrix @ adjoint(left) for matrix in (point.fock, point.effective))
+        return replace(point, fock=fock, effective=effective, dm=right @ point.dm @ adjoint(right))
 
     def _unitary(self, angles: np.ndarray) -> np.ndarray:
         return expm(np.tensordot(angles, self._generators, 1))

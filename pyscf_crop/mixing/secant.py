@@ -1,0 +1,51 @@
+"""What the history says about the model's error.
+
+Each entry gives a step d = D_j - D0, and the error e = F_j - F0 - G(d) that the model makes along it. The
+correction C is the least symmetric map with C(d) = e for each: Powell's update, for many secants. Then
+F0 + G + C reproduces every mixed pair of the history, and is still the derivative of an energy. Without a
+model, it is the augmented Roothaan-Hall method (Høst et al. 2008).
+"""
+
+import numpy as np
+
+from .system import System, adjoint
+
+INDEPENDENT = 0.03  # share of a step that must be new, for its error to stand clear of the others' curvature
+
+
+class Secant:
+    """`steps` and `errors` are in the atomic orbitals. Where they conflict, the shorter step wins."""
+
+    def __init__(self, system: System, steps: list[np.ndarray], errors: list[np.ndarray]) -> None:
+        self._system, x = system, system.x
+        pairs = [
+            (system.symmetric_part(system.orthonormal(d)), system.symmetric_part(adjoint(x) @ e @ x))
+            for d, e in zip(steps, errors, strict=True)
+        ]
+        self._steps: list[np.ndarray] = []
+        self._errors: list[np.ndarray] = []
+        dot = system.trace
+        for step, error in sorted(pairs, key=lambda pair: dot(pair[0], pair[0])):
+            whole = dot(step, step)
+            for other, its_error in zip(self._steps, self._errors, strict=True):
+                share = dot(other, step)
+                step, error = step - share * other, error - share * its_error
+            if (new := dot(step, step)) > INDEPENDENT**2 * whole:
+                self._steps.append(step / np.sqrt(new))
+                self._errors.append(error / np.sqrt(new))
+        overlaps = np.array([[dot(e, d) for d in self._steps] for e in self._errors]).reshape(
+            [len(self._steps)] * 2
+        )
+        self._within = np.tril(overlaps) + np.tril(overlaps, -1).T
+
+    def __bool__(self) -> bool:
+        return bool(self._steps)
+
+    def __call__(self, change: np.ndarray) -> np.ndarray:
+        """C(`change`), both in the orthonormal basis."""
+        along, across = (
+            np.array([self._system.trace(vector, change) for vector in vectors])
+            for vectors in (self._steps, self._errors)
+        )
+        terms = zip([*along, *(across - self._within @ along)], [*self._errors, *self._steps], strict=True)
+        return sum((share * vector for share, vector in terms), np.zeros_like(change))
