@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from statistics import geometric_mean
 
 import fixed_points
+import held_out
 import numpy as np
 import roots
 import scipy.optimize
@@ -50,8 +51,9 @@ def evaluations(fun, x0, solver, tol=TOL, budget=BUDGET, **options) -> float:
 
 
 def collection(variant):
-    maps = {name: make(seed=variant) for name, make in fixed_points.PROBLEMS.items()}
-    yield "fixed points", {name: (lambda x, g=g: g(x) - x, x0) for name, (g, x0) in maps.items()}
+    for kind, module in (("fixed points", fixed_points), ("held-out fixed points", held_out)):
+        maps = {name: make(seed=variant) for name, make in module.PROBLEMS.items()}
+        yield kind, {name: (lambda x, g=g: g(x) - x, x0) for name, (g, x0) in maps.items()}
     rng, size = np.random.default_rng(variant), 0.1 * bool(variant)
     yield (
         "roots",
@@ -62,8 +64,8 @@ def collection(variant):
 def profile(tables) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    for axes, (kind, table) in zip(figure.subplots(1, 2, sharey=True), tables.items(), strict=True):
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    for axes, (kind, table) in zip(figure.subplots(1, 3, sharey=True), tables.items(), strict=True):
         factors = np.geomspace(1, 64, 300)
         for solver, counts in zip([*OURS, *SCIPY], table.T, strict=True):
             solved = np.isfinite(counts[:, None]) & (counts[:, None] <= factors * table.min(axis=1)[:, None])
@@ -72,7 +74,7 @@ def profile(tables) -> None:
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set(title=f"{len(table)} {kind}", xlabel="evaluations, as a multiple of the best")
     figure.axes[0].set_ylabel("share solved")
-    figure.axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    figure.axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig("solver-profile.png", dpi=90)
 
 
@@ -82,7 +84,9 @@ def main(variant: int = 0) -> None:
         print(f"\n{kind}", *solvers, sep=" | ")
         rows = []
         for name, (fun, x0) in problems.items():
-            rows.append([evaluations(fun, x0, solver) for solver in solvers])
+            rows.append(
+                [evaluations(fun, x0, solver, beta=None if kind == "roots" else 1) for solver in solvers]
+            )
             print(name, *rows[-1], sep=" | ", flush=True)
         table = tables[kind] = np.array(rows)
         print(f"solved, of {len(table)}", *np.isfinite(table).sum(axis=0), sep=" | ")
@@ -92,6 +96,7 @@ def main(variant: int = 0) -> None:
             if (both := np.isfinite(column + table[:, 0])).any()
         ]
         print("default's evaluations over theirs", *(f"{geometric_mean(r):.2f}" for r in ratios), sep=" | ")
+        print("at most", *(f"{max(r):.2f}" for r in ratios), sep=" | ")
     if find_spec("matplotlib"):
         profile(tables)
 

@@ -5,6 +5,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import fixed_points
+import near_roots
 import numpy as np
 import pytest
 import roots
@@ -145,7 +146,7 @@ def test_adaptive_recovers_where_crop_stalls():
 @every_method
 def test_stepper_visits_the_points_of_root(method):
     points = []
-    root(lambda x: points.append(x) or mild(x), np.zeros(30), method=method, maxiter=6)
+    root(lambda x: points.append(x) or mild(x), np.zeros(30), method=method, beta=1, maxiter=6)
     stepper, x = Stepper(method), points[0]
     for expected in points[1:6]:
         with pytest.raises(ValueError, match="NaN"):
@@ -205,6 +206,36 @@ def test_default_beats_anderson_on_fixed_points_at_one_evaluation_a_step():
     assert np.exp(np.log(ratios).mean()) < 0.95
 
 
+@pytest.mark.parametrize("factor", [1e-4, -1, 1, -1e4])
+@pytest.mark.parametrize(
+    ("function", "start", "nearest"), [(lambda x: x**2 - 100, 9, 10), (lambda x: 100 * np.sin(x), 3, np.pi)]
+)
+def test_the_root_next_to_the_start(function, start, nearest, factor):
+    result = root(lambda x: factor * function(x), start, tol=1e-10 * abs(factor))
+    assert result.success and result.x == pytest.approx(nearest) and result.nfev <= 10
+
+
+@pytest.mark.parametrize("name", ["Wood", "helical valley", "Powell badly scaled"])
+def test_a_slice_of_the_near_roots(name):
+    theirs, ours = near_roots.compare(name, 5)
+    assert ours == theirs > 0
+
+
+@pytest.mark.parametrize(
+    ("function", "start"), [(lambda x: x - 3, 1e-12), (lambda x: x - 3, 0), (lambda x: 3 - x, 9)]
+)
+def test_the_slope_is_found_from_a_tiny_start_and_at_a_bound(function, start):
+    result = root(function, start, bounds=(0, 9))
+    assert result.success and result.x == pytest.approx(3)
+
+
+def test_a_jacobian_that_is_not_symmetric_gets_andersons_steps():
+    ours, theirs = (
+        fixed_point(*fixed_points.pagerank(0.99), method=m, maxiter=40) for m in ("auto", "anderson")
+    )
+    assert ours.residual_norms == pytest.approx(theirs.residual_norms, rel=1e-6)
+
+
 def test_rounding_and_rtol():
     problem = fixed_points.value_iteration(0.99, reward=1e6)
     result = fixed_point(*problem)
@@ -232,7 +263,7 @@ def test_maxfev_is_never_exceeded(method, maxfev):
 @pytest.mark.parametrize("bounds", [(0.1, None), ([0.1], 9), scipy.optimize.Bounds(0.1, 9)])
 def test_fun_is_evaluated_within_the_bounds(bounds):
     points = []
-    result = root(lambda x: points.append(x[0]) or np.log(x) - 1, [0.5], bounds=bounds)
+    result = root(lambda x: points.append(x[0]) or np.log(x) - 1, [0.5], beta=1, bounds=bounds)
     assert result.success and result.x == pytest.approx(np.e) and min(points) == 0.1
 
 

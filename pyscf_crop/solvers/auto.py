@@ -1,18 +1,24 @@
 """The default method: one evaluation a step, and recoveries for when mixing fails.
 
-While the residual falls fast, the history keeps the evaluated points, as Anderson's method does. While it
-falls slowly, the history keeps the mixed points, as CROP does, and so remembers more than its depth. Each
-new residual shows for free whether the mixed one that it came from was true.
+The history keeps the evaluated points, as Anderson's method does. Where the residual falls slowly and the
+Jacobian proves symmetric, it keeps the mixed points, as CROP does, which then stand for all earlier ones.
+For any other Jacobian they do not, and lose to Anderson's. Each new residual shows for free whether the mixed
+one that it came from was true.
 """
 
 from collections.abc import Generator
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from .events import Evaluate, Method, Point, Setting, Status, Step
 from .recovery import Stage, newton_like
+from .subspace import Subspace, parts
 
 SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
+ASYMMETRY = 0.01  # of the Jacobian, up to which a short history of mixed points forgets next to nothing
+PROBE = 1e-4  # relative step that shows the slope: far above single precision, and far below any curvature
 DRIFT = 2.0  # a trial residual this many times its usual multiple of the control one shows that to be false
 STUCK = 0.9999  # a control residual that falls by less will be returned again and again
 GROWTH = 100.0  # a residual this many times the best is outside the range where mixing means anything
@@ -26,6 +32,9 @@ BLUR = 4  # times epsilon: a relative change of x that is only rounding
 
 
 def auto(setting: Setting, point: Point) -> Method:
+    if setting.finds_scale and point.norm:
+        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        point = yield from _measure_beta(setting, point)
     natural, lowest, failures = setting.beta, point.norm, 0
     while True:
         before, stage = point.norm, _mix(setting, point)
@@ -70,7 +79,7 @@ def _mix(setting: Setting, point: Point) -> Stage:
             usual = max(usual, point.norm / control)
 
         weights = history.weights(point.f, point.norm, precise=not compressed)
-        if slow and history:
+        if slow and history and (compressed or _is_symmetric(history, point)):
             x, f = history.compress(weights, point.x, point.f, out=point.x), history.f(-1)
             norm, compressed = history.norms[-1], compressed + 1
         else:
@@ -106,6 +115,40 @@ def _first_step(setting: Setting, point: Point) -> Stage:
         change = setting.precondition(point.f - old)
         slope, size, longest = -dot(point.x - x, change).real, abs(dot(change, change)), abs(setting.beta)
         setting.beta = float(np.copysign(np.clip(abs(slope) / (size or 1), longest / 10, longest), slope))
+    return point
+
+
+def _is_symmetric(history: Subspace, point: Point) -> bool:
+    """Whether <dx_i, df_j> = <df_i, dx_j> for the last three steps, as for one symmetric Jacobian."""
+    count = min(len(history), 3)
+    if count < (2 if history.depth == 2 else 3):
+        return False
+    xs, fs = [*map(history.x, range(-count, 0)), point.x], [*map(history.f, range(-count, 0)), point.f]
+    products: Any = 0.0
+    for part in [slice(None)] if history.has_own_inner else parts(point.x.size):  # to hold no further vector
+        steps = (later[part] - earlier[part] for earlier, later in pairwise(xs))
+        products = products + np.array([[history.dot(step, f[part]) for f in fs] for step in steps])
+    overlaps = np.diff(products, axis=1)
+    sizes = np.sqrt(abs(overlaps.diagonal()))
+    return bool((abs(overlaps - overlaps.conj().T) <= ASYMMETRY * np.outer(sizes, sizes)).all())
+
+
+def _measure_beta(setting: Setting, point: Point) -> Stage:
+    """Set beta to the multiple of f that would lower the residual most, from a step too short to leave the
+    start. Return the better end of that step."""
+    history, x, f = setting.history, point.x, point.f
+    length = PROBE * (history.norm(x) or 1) / point.norm
+    for attempt in range(RETREATS):  # the other way at a bound, and further where f does not notice
+        probe = yield Evaluate(x + (-1) ** attempt * length * f, tentative=attempt < RETREATS - 1)
+        step, change = probe.x - x, probe.f - f
+        if point.norm * np.sqrt(setting.eps) < (size := history.norm(change)) < np.inf:
+            # However little it lowers the residual, the step must be long enough to show a new direction.
+            cosine = -history.dot(step, change).real / (size * history.norm(step) or np.inf)
+            setting.beta = float(
+                np.copysign(max(abs(cosine), 1 / OVERSHOOT), cosine) * history.norm(step) / size
+            )
+            return probe if probe.norm < point.norm else point
+        length *= 1 if attempt % 2 == 0 else OVERSHOOT if np.isfinite(size) else 1 / OVERSHOOT
     return point
 
 

@@ -33,7 +33,7 @@ def root(
     *,
     method: str = "auto",
     depth: int | None = DEFAULT_DEPTH,
-    beta: float = 1.0,
+    beta: float | None = None,
     tol: float | None = None,
     maxiter: int = 10_000,
     callback: Callable[[Any, Any], Any] | None = None,
@@ -60,8 +60,9 @@ def root(
         "rcrop-anderson" and "nltgcr".
     depth : int or None
         Earlier points kept, the paper's m. None keeps all.
-    beta : float
-        Length of the trial step. "auto" rescales it if it is too long.
+    beta : float, optional
+        Length of the trial step, which "auto" shortens if it is too long. By default it is 1, except that
+        "auto" measures it, sign included, unless there is a `precondition` or an `objective`.
     tol : float, optional
         Bound on the residual's 2-norm: by default 1e-10, and 1e-5 in single precision.
     maxiter : int
@@ -95,7 +96,7 @@ def root(
 
     Examples
     --------
-    >>> result = root(lambda x: 2 - x**2, 1, beta=0.3)
+    >>> result = root(lambda x: 2 - x**2, 1)
     >>> result.success, round(float(result.x), 8)
     (True, 1.41421356)
     """
@@ -105,7 +106,8 @@ def root(
     checks.function("objective", objective)
     args = args if isinstance(args, tuple) else (args,)
     value = None if objective is None else lambda x: objective(x, *args)
-    options = Options(method, depth, beta, line_search, precondition, inner, bounds, value)
+    length, finds_scale = 1.0 if beta is None else beta, beta is None and precondition is None
+    options = Options(method, depth, length, line_search, precondition, inner, bounds, value, finds_scale)
     start = checks.array("x0", x0)
     tol = (1e-5 if is_single(start) else 1e-10) if tol is None else checks.number("tol", tol, 0)
     maxfev = None if maxfev is None else checks.integer("maxfev", maxfev, 1)
@@ -115,6 +117,8 @@ def root(
 
 def fixed_point(func: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any) -> OptimizeResult:
     """Solve ``func(x, *args) = x``: `root`, with its options and result, on the residual ``func(x) - x``.
+
+    The trial step is `func` itself: `beta` is 1 by default.
 
     Examples
     --------
@@ -127,6 +131,7 @@ def fixed_point(func: Callable[..., Any], x0: ArrayLike, args: Any = (), **optio
         # A func that updates its argument in place would otherwise seem to have converged.
         return checks.array("the result of func", func(x.copy(), *args), x.shape) - x
 
+    options.setdefault("beta", 1.0)
     return root(residual, x0, args, **options)
 
 

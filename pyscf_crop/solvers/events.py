@@ -62,6 +62,7 @@ class Setting:
     eps: float  # precision in which the function is evaluated
     clip: Callable[[np.ndarray], np.ndarray]  # into the bounds
     objective: Callable[[np.ndarray], float] | None
+    finds_scale: bool = False  # nothing is known of the scale and sign of f
 
     def trial(self, x: np.ndarray, f: np.ndarray) -> Evaluate:
         """The trial point x + beta P f, written over x if it can be."""

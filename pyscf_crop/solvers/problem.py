@@ -30,6 +30,7 @@ class Options:
     inner: Callable[[Any, Any], complex] | None
     bounds: Any = None
     objective: Callable[[Any], float] | None = None
+    finds_scale: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method.lower() not in METHODS:
@@ -77,6 +78,7 @@ class Problem:
             eps,
             self.clip,
             objective,
+            options.finds_scale,
         )
         return (monotone if objective else METHODS[options.method])(setting, point)
 
