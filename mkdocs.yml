@@ -3,6 +3,8 @@ strict: true
 nav:
   - Start: index.md
   - SCF calculations: scf.md
+  - Frequencies and response: frequencies.md
+  - Excited states: excited-states.md
   - What is supported: supported.md
   - When a run fails: troubleshooting.md
   - Stability: stability.md

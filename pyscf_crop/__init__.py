@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .plugin.accelerate import accelerate
     from .plugin.switch import disable, enable
+    from .response.perturbation import Response, solve_response
     from .response.stability import Stability, stability
     from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
     from .vector import VectorCROPDIIS
@@ -18,14 +19,18 @@ __all__ = [
     "CROPDIIS",
     "RCROPDIIS",
     "CROPAndersonDIIS",
+    "Response",
     "Stability",
     "VectorCROPDIIS",
     "accelerate",
     "disable",
     "enable",
+    "solve_response",
     "stability",
 ]
 _MODULES = {
+    "Response": ".response.perturbation",
+    "solve_response": ".response.perturbation",
     "Stability": ".response.stability",
     "VectorCROPDIIS": ".vector",
     "accelerate": ".plugin.accelerate",

@@ -13,6 +13,8 @@ EXPECTED = {
     "geometry_optimisation": "O-H distance: 0.989",
     "metal_slab": "converged: True",
     "stable_solution": "stable: True",
+    "frequencies": "Gibbs energy at 298.15 K: -75.98",
+    "spectrum": "8 states converged",
     "ccsd": "lambda converged: True",
     "generic_solver": "success: True",
 }
@@ -35,6 +37,7 @@ def test_example(name, tmp_path):
         "scf.mixers",
         "plugin.accelerate",
         "response.stability",
+        "response.perturbation",
         "plugin.switch",
         "vector",
     ],

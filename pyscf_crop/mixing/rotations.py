@@ -67,7 +67,7 @@ class Orbitals:
         return replace(self._point, effective=system.from_orthonormal(matrix))
 
     def frontier_pairs(self, count: int) -> Iterator[tuple[int, ...]]:
-        """For each spin, the indices into `gaps` of the `count` closest pairs of a full and an empty level."""
+        """For each spin, the indices into `gaps` of the `count` closest pairs of a full and empty level."""
         for spin, filled in enumerate(self.occupations > 0):
             own = 0 if self._system.open_shell else spin
             where = filled[:, None, :] & (~filled & self.present[own])[:, :, None]

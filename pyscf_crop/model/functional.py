@@ -57,6 +57,11 @@ class Functional:
             field[:used] = self._first_derivative((self._density + change)[:used]) - self._potential
         return field * (self._density[0, 0] > THIN)
 
+    def kernel(self, density: np.ndarray) -> np.ndarray:
+        """f_xc at `density`, with the axes (channel, variable, channel, variable, point)."""
+        self.set_reference(density)
+        return self._derivative(density, 2)
+
     def _is_small(self, change: np.ndarray) -> bool:
         return bool((abs(change[:, 0]).sum(axis=0) <= LINEAR * (self._density[0, 0] + TAIL)).all())
 

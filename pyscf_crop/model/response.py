@@ -43,12 +43,7 @@ class ResponseModel:
         if isinstance(mf, scf.dhf.DHF):  # its large-component block lacks the kinetic energy
             fock = fock + mf.mol.intor("int1e_kin")
 
-        spare = (mf.max_memory - lib.current_memory()[0]) * 1e6
-        if private.has_integrals_in_memory(mf):
-            spare = max(spare, RESERVED * mf.max_memory * 1e6 + MATRICES * point.dm.nbytes)
-        budget = Budget(
-            min(HELD_SHARE * spare, PEAK_SHARE * spare - MATRICES * point.dm.nbytes), PEAK_SHARE * spare
-        )
+        budget = budget_of(mf, MATRICES * point.dm.nbytes)
         self._interaction: Interaction
         if hasattr(mf.mol, "lattice_vectors"):
             from .cell.interaction import PeriodicInteraction  # spares molecules the import of pyscf.pbc
@@ -99,6 +94,14 @@ class ResponseModel:
             return fock if np.iscomplexobj(change) else fock.real
 
         return response
+
+
+def budget_of(mf: Any, work: float) -> Budget:
+    """What a model may take, beside so many bytes of `work` arrays."""
+    spare = (mf.max_memory - lib.current_memory()[0]) * 1e6
+    if private.has_integrals_in_memory(mf):
+        spare = max(spare, RESERVED * mf.max_memory * 1e6 + work)
+    return Budget(min(HELD_SHARE * spare, PEAK_SHARE * spare - work), PEAK_SHARE * spare)
 
 
 def enough_memory(max_memory: float, missing: float) -> int:

@@ -19,6 +19,7 @@ from .downhill import analysis_of, follow_down, warn_of_saddle
 from .ending import Ending
 from .following import Following
 from .holding import Holding
+from .responses import Responding, mixin_for
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
@@ -32,6 +33,7 @@ class Settings:
     cheap_start: bool = True
     extrapolate: bool = True
     stable: bool = False
+    response: bool = True
 
 
 @dataclass
@@ -45,7 +47,7 @@ class Kernel:
     guess: Any = None  # the density whose build was cheap
 
 
-class Accelerated(private.Hooks, Holding):
+class Accelerated(private.Hooks, Holding, Responding):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``.
 
     A wrapper that is added later comes before it, and need not call ``super()`` in ``pre_kernel`` or
@@ -172,6 +174,7 @@ def accelerate(
     cheap_start: bool = True,
     extrapolate: bool = True,
     stable: bool = False,
+    response: bool = True,
 ) -> SCF:
     """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
@@ -180,8 +183,8 @@ def accelerate(
 
     Parameters
     ----------
-    mf : SCF or coupled-cluster object
-        Molecular or periodic. It is changed in place. Coupled cluster gets a `VectorCROPDIIS`.
+    mf : SCF, Hessian, polarizability, excited-state or coupled-cluster object
+        It is changed in place. An SCF may be molecular or periodic. Coupled cluster gets a `VectorCROPDIIS`.
     early_stop : bool
         End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
         ``conv_tol``, and leave out the extra cycle. Your own ``check_convergence`` takes precedence.
@@ -191,6 +194,9 @@ def accelerate(
         In a scanner, predict each guess from the earlier geometries.
     stable : bool
         Go on from a saddle point until the solution is a local minimum, which need not be the lowest.
+    response : bool
+        Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()`` and
+        ``TDDFT()`` of `mf`.
 
     Examples
     --------
@@ -199,22 +205,29 @@ def accelerate(
     >>> round(float(mf.kernel()), 6)
     -7.861865
     """
-    if hasattr(mf, "run_diis") and hasattr(mf, "amplitudes_to_vector"):
+    mixin, is_cluster = mixin_for(mf), hasattr(mf, "run_diis") and hasattr(mf, "amplitudes_to_vector")
+    if stable and (mixin or is_cluster):
+        raise TypeError(
+            f"stable=True is for an SCF object: give it to accelerate(mf), before {type(mf).__name__}"
+        )
+    if mixin:
+        return mixin.added_to(mf) if checks.flag("response", response) else mf
+    if is_cluster:
         cluster: Any = mf
-        if stable:
-            raise TypeError(
-                "stable=True is for an SCF object: give it to accelerate(mf), before coupled cluster"
-            )
         if not isinstance(cluster.diis, VectorCROPDIIS):
             cluster.diis = VectorCROPDIIS()
         return mf
     if not isinstance(mf, scf.hf.SCF):
-        raise TypeError(f"accelerate needs a PySCF SCF or coupled-cluster object, not {type(mf).__name__}")
+        raise TypeError(
+            "accelerate needs a PySCF SCF or coupled-cluster object, or one for a Hessian, a "
+            f"polarizability or excited states, not {type(mf).__name__}"
+        )
     options = {
         "early_stop": early_stop,
         "cheap_start": cheap_start,
         "extrapolate": extrapolate,
         "stable": stable,
+        "response": response,
     }
     settings = Settings(**{name: checks.flag(name, value) for name, value in options.items()})
     _require_first_order(mf, settings)

@@ -54,7 +54,7 @@ class Run:
     source : ndarray or None
         The matrix diagonalised last, level shift included.
     in_doubt : bool
-        The last step changed which orbitals are occupied, or left a hole, so the next looks at other occupations too.
+        The last step changed which orbitals are occupied, or left a hole, so the next tries others too.
     uneven : bool
         PySCF's treatment of the point group would keep its loop from converging here.
     """

@@ -33,13 +33,13 @@ class FittedIntegrals:
     quick and every symmetry of the molecule is kept."""
 
     def __init__(self, mol: Any, aux: Any, method: Method) -> None:
-        fit, self._shares = fitting_functions(aux, method)
+        fit, self.shares = fitting_functions(aux, method)
         rows, columns = np.tril_indices(mol.nao)
         pair = np.empty((mol.nao, mol.nao), np.intp)
         pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
         packed = fit.T.astype(np.float32) @ df.incore.aux_e2(mol, aux, aosym="s2ij").T.astype(np.float32)
-        self._tensor = packed.take(pair, axis=1)
-        self.nbytes = self._tensor.nbytes
+        self.tensor = packed.take(pair, axis=1)
+        self.nbytes = self.tensor.nbytes
 
     @staticmethod
     def memory(n: int, naux: int) -> tuple[int, int]:
@@ -47,22 +47,22 @@ class FittedIntegrals:
         return 8 * naux * n * n, 8 * naux * n * n + 32 * naux**2
 
     def coulomb(self, dm: np.ndarray) -> np.ndarray:
-        flat = self._tensor.reshape(len(self._tensor), -1)
+        flat = self.tensor.reshape(len(self.tensor), -1)
         return ((flat @ dm.ravel().astype(np.float32)) @ flat).reshape(dm.shape)
 
     def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
         """For a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
         n = len(dm)
         if sign < 0:
-            half = (dm.astype(np.float32) @ self._tensor) * self._shares[:, None, None]
-            result = self._tensor.reshape(-1, n).T @ half.reshape(-1, n)
+            half = (dm.astype(np.float32) @ self.tensor) * self.shares[:, None, None]
+            result = self.tensor.reshape(-1, n).T @ half.reshape(-1, n)
             return (result - result.T) / 2
         values, vectors = np.linalg.eigh(dm)  # a change of the density has at most twice the occupied rank
         result = np.zeros((n, n), np.float32)
         for side in (1, -1):
             kept = side * values > RANK_CUT * abs(values).max()
-            half = (vectors[:, kept] * np.sqrt(side * values[kept])).T.astype(np.float32) @ self._tensor
-            half *= np.sqrt(self._shares)[:, None, None]
+            half = (vectors[:, kept] * np.sqrt(side * values[kept])).T.astype(np.float32) @ self.tensor
+            half *= np.sqrt(self.shares)[:, None, None]
             half = half.reshape(-1, n)
             result += side * (half.T @ half)
         return result

@@ -38,7 +38,7 @@ class CoarseGrid:
         grids = dft.gen_grid.Grids(mol)
         grids.verbose, grids.prune, grids.atom_grid = 0, None, atom_grids(mol, meta)
         grids.build()
-        self._mol, self._size, self._coords, self._weights = mol, mol.nao, grids.coords, grids.weights
+        self._mol, self._size, self._coords, self.weights = mol, mol.nao, grids.coords, grids.weights
         self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]
         self._significant = float(mol.nao)
         if len(self._parts) > 2 * SAMPLES:
@@ -49,12 +49,12 @@ class CoarseGrid:
     def memory(self, xc_type: str, channels: int) -> float:
         """The bytes that it would hold, with the functional's work arrays."""
         variables = VARIABLES[xc_type] * channels
-        return len(self._weights) * (
+        return len(self.weights) * (
             4 * min(VARIABLES[xc_type], 4) * self._significant + 24 * variables * (variables + 2)
         )
 
     def cache(self, xc_type: str) -> None:
-        self._variables = VARIABLES[xc_type]
+        self.variables = VARIABLES[xc_type]
         self._blocks = parallel_map(
             lambda part: self._evaluate(part, int(xc_type != "LDA")), self._parts, self._size
         )
@@ -62,23 +62,23 @@ class CoarseGrid:
 
     def density(self, dm: np.ndarray) -> np.ndarray:
         """For each real matrix: the density, then its gradient and kinetic energy density if needed."""
-        result, dm = np.empty((len(dm), self._variables, len(self._weights))), dm.astype(np.float32)
+        result, dm = np.empty((len(dm), self.variables, len(self.weights))), dm.astype(np.float32)
 
         def fill(block: Any) -> None:
             part, kept, values = block
             for matrix, channel in zip(dm, result, strict=True):
                 local = matrix.take(kept, axis=0).take(kept, axis=1) if len(kept) < len(matrix) else matrix
                 channel[:4, part] = np.einsum("xig,ig->xg", values, local @ values[0])
-                if self._variables == 5:
+                if self.variables == 5:
                     channel[4, part] = np.einsum("xig,xig->g", values[1:], local @ values[1:]) / 2
 
-        parallel_map(lambda blocks: list(map(fill, blocks)), self._shares(), self._size)
+        parallel_map(lambda blocks: list(map(fill, blocks)), self.shares(), self._size)
         result[:, 1:4] *= 2
         return result
 
     def matrices(self, field: np.ndarray) -> np.ndarray:
         """The matrix of each channel's potential, given dE/d(variable) at each point."""
-        field, n = (field * self._weights).astype(np.float32), self._size
+        field, n = (field * self.weights).astype(np.float32), self._size
         field[:, 0] /= 2
 
         def integrate(blocks: list[Any]) -> np.ndarray:
@@ -87,21 +87,22 @@ class CoarseGrid:
                 where = (n * kept[:, None] + kept).ravel() if len(kept) < n else slice(None)
                 for matrix, channel in zip(result, field[..., part], strict=True):
                     local = values[0] @ np.einsum("xig,xg->ig", values, channel[:4]).T
-                    if self._variables == 5:
+                    if self.variables == 5:
                         local += sum(gradient @ (gradient * (channel[4] / 4)).T for gradient in values[1:])
                     matrix[where] += local.ravel()
             return result
 
-        result = np.sum(parallel_map(integrate, self._shares(), n), axis=0).reshape(-1, n, n)
+        result = np.sum(parallel_map(integrate, self.shares(), n), axis=0).reshape(-1, n, n)
         return result + result.transpose(0, 2, 1)
 
-    def _shares(self) -> list[Any]:
+    def shares(self) -> list[Any]:
+        """For each thread its blocks: the points, the significant basis functions, and their values."""
         return [self._blocks[i :: workers(self._size)] for i in range(workers(self._size))]
 
     def _evaluate(self, part: slice, order: int) -> tuple[slice, np.ndarray, np.ndarray]:
         values = dft.numint.eval_ao(self._mol, self._coords[part], deriv=order)
         values = values.reshape(1 + 3 * order, -1, self._size).transpose(0, 2, 1)
-        kept = np.flatnonzero((abs(values[0]) * np.sqrt(abs(self._weights[part]))).max(axis=1) > SIGNIFICANT)
+        kept = np.flatnonzero((abs(values[0]) * np.sqrt(abs(self.weights[part]))).max(axis=1) > SIGNIFICANT)
         values = np.ascontiguousarray(values[:, kept], np.float32)
         values[abs(values) < 1e-12] = 0  # products of smaller ones would be denormal, and very slow
         return part, kept, values

@@ -32,20 +32,20 @@ class HypercontractedIntegrals:
         fitting = meanwhile(lambda: fitting_functions(aux, method), mol.nao)
         points = interpolation_points(mol, orbitals, count)
         height = self._height = _strip_height(len(points), workers(mol.nao))
-        self._strips = [slice(i, min(i + height, len(points))) for i in range(0, len(points), height)]
+        self.strips = [slice(i, min(i + height, len(points))) for i in range(0, len(points), height)]
         fit, shares = fitting()
         fit = fit.astype(np.float32)
         del fitting
         weighted, duals = self._evaluate(mol, points, orbitals)
-        self._zeta = self._projected_integrals(mol, aux, duals, fit)
+        self.zeta = self._projected_integrals(mol, aux, duals, fit)
         del duals, fit
         self._solve_normal_equations(weighted)
-        self._kernel = []
+        self.kernel = []
         if method.has_exchange:
-            self._kernel = self._map(lambda rows: (self._zeta[rows] * shares) @ self._zeta[: rows.stop].T)
-            for rows, strip in zip(self._strips, self._kernel, strict=True):
+            self.kernel = self._map(lambda rows: (self.zeta[rows] * shares) @ self.zeta[: rows.stop].T)
+            for rows, strip in zip(self.strips, self.kernel, strict=True):
                 strip[:, rows] /= 2  # the lower triangle and its transpose both have this block
-        self.nbytes = sum(array.nbytes for array in (self._values, self._zeta, *self._kernel))
+        self.nbytes = sum(array.nbytes for array in (self.values, self.zeta, *self.kernel))
 
     @staticmethod
     def memory(n: int, naux: int, count: int, exchange: bool) -> tuple[int, int]:
@@ -55,21 +55,21 @@ class HypercontractedIntegrals:
         return held, max(held, 8 * triangle + 12 * count * (n + naux), 32 * naux**2 + 20 * count * n)
 
     def coulomb(self, dm: np.ndarray) -> np.ndarray:
-        values, dm = self._values, dm.astype(np.float32)
+        values, dm = self.values, dm.astype(np.float32)
         density = np.concatenate(
             self._map(lambda rows: np.einsum("gi,gi->g", values[rows] @ dm, values[rows]))
         )
-        result = self._to_basis((self._zeta @ (density @ self._zeta))[:, None] * values)
+        result = self._to_basis((self.zeta @ (density @ self.zeta))[:, None] * values)
         return (result + result.T) / 2
 
     def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
         """For a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
-        values, dm = self._values, dm.astype(np.float32)
+        values, dm = self.values, dm.astype(np.float32)
         half = np.empty_like(values)
 
         def strip(rows: slice) -> None:
             pairs = values[rows] @ dm @ values[: rows.stop].T
-            pairs *= self._kernel[rows.start // self._height]
+            pairs *= self.kernel[rows.start // self._height]
             np.matmul(pairs, values[: rows.stop], out=half[rows])
 
         self._map(strip)
@@ -79,15 +79,15 @@ class HypercontractedIntegrals:
     def _to_basis(self, half: np.ndarray) -> np.ndarray:
         """sum_g f_i(g) half[g, j]"""
         parts = np.array_split(half, workers(self._size), axis=1)
-        return np.hstack(parallel_map(lambda part: self._values.T @ part, parts, self._size))
+        return np.hstack(parallel_map(lambda part: self.values.T @ part, parts, self._size))
 
     def _map(self, function: Any) -> list[Any]:
         """`function` of every strip. The later ones are longer, so they start first."""
-        return parallel_map(function, self._strips[::-1], self._size)[::-1]
+        return parallel_map(function, self.strips[::-1], self._size)[::-1]
 
     def _evaluate(self, mol: Any, points: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keep f_i(g). Return the orbitals there, W, scaled to rows of unit length, and u = W C^T."""
-        self._values, duals = (np.empty((len(points), mol.nao), np.float32) for _ in range(2))
+        self.values, duals = (np.empty((len(points), mol.nao), np.float32) for _ in range(2))
         weighted = np.empty((len(points), orbitals.shape[1]))
 
         def evaluate(rows: slice) -> None:
@@ -95,7 +95,7 @@ class HypercontractedIntegrals:
             weighted[rows] = values @ orbitals
             scale = np.linalg.norm(weighted[rows], axis=1)[:, None]
             weighted[rows] /= scale
-            self._values[rows], duals[rows] = values / scale, weighted[rows] @ orbitals.T
+            self.values[rows], duals[rows] = values / scale, weighted[rows] @ orbitals.T
 
         self._map(evaluate)
         return weighted, duals
@@ -120,7 +120,7 @@ class HypercontractedIntegrals:
 
     def _solve_normal_equations(self, weighted: np.ndarray) -> None:
         """zeta <- ((W W^T)^2 + RIDGE)^-1 zeta, by a Cholesky factor that stores one triangle only."""
-        strips, zeta = self._strips, self._zeta
+        strips, zeta = self.strips, self.zeta
         factor = self._map(lambda rows: np.square(weighted[rows] @ weighted[: rows.stop].T))
         inverses = []
         for index, (rows, strip) in enumerate(zip(strips, factor, strict=True)):

@@ -23,54 +23,68 @@ LARGE = 400
 class MolecularInteraction:
     """J and K in a small fitting basis, and the calculation's own functional on a coarse grid.
 
-    Non-local correlation (VV10) responds too weakly to cost builds, and is left out.
+    Non-local correlation (VV10) responds too weakly to cost builds, and is left out. The `best` model is for
+    the response equations, where it saves so many products that it always pays.
     """
 
-    def __init__(self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget) -> None:
+    def __init__(
+        self,
+        mf: Any,
+        overlap: np.ndarray,
+        fock: np.ndarray,
+        channels: int,
+        budget: Budget,
+        best: bool = False,
+    ) -> None:
         mol, method = mf.mol, Method.of(mf)
         _require_own_integrals(mf, overlap)
         self.has_exchange = method.has_exchange
         self._dense = mol.nao <= (SMALL if self.has_exchange else SMALL_FOR_COULOMB)
-        self._grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
-        tier, aux, xc_type = self._choose(mol, method, channels, budget, _tiers(mf, method))
+        if best and mol.nao <= LARGE:  # it is the more accurate by a round of products
+            needed = FittedIntegrals.memory(mol.nao, auxiliary_molecule(mol, TIERS[0]).nao)[1]
+            self._dense |= needed < budget.held / 2
+        self.grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
+        tier, aux, xc_type = self._choose(
+            mol, method, channels, budget, TIERS if best else _tiers(mf, method)
+        )
 
-        self._integrals: FittedIntegrals | HypercontractedIntegrals
+        self.integrals: FittedIntegrals | HypercontractedIntegrals
         self.description = f"{tier.name} fitting basis ({aux.nao} functions)"
         if self._dense:
-            self._integrals = FittedIntegrals(mol, aux, method)
+            self.integrals = FittedIntegrals(mol, aux, method)
         else:
             orbitals, weights = frontier_orbitals(overlap, fock, mol.nelectron, REACH)
-            self._integrals = HypercontractedIntegrals(
+            self.integrals = HypercontractedIntegrals(
                 mol, aux, method, orbitals * weights, tier.points * mol.nao
             )
             self.description += f", hypercontracted on {tier.points} points a function"
-        if self._grid and xc_type:
-            self._grid.cache(xc_type)
-            self._functional = functional_of(mf, method, xc_type)
+        if self.grid and xc_type:
+            self.grid.cache(xc_type)
+            self.functional = functional_of(mf, method, xc_type)
             self.description += ", coarse XC grid" if xc_type == method.xc_type else ", LDA on a coarse grid"
         self.extra: list[str] = []
         self.rough = ["Coulomb and exchange, for lack of memory"] * (tier is TIERS[-1])
         self.rough += ["the functional, for lack of memory"] * (xc_type != method.xc_type)
-        self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self._grid else 0.0
-        self.nbytes = self._integrals.nbytes + (self._grid.nbytes if self._grid else 0)
+        self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self.grid else 0.0
+        self.nbytes = self.integrals.nbytes + (self.grid.nbytes if self.grid else 0)
 
     def set_reference(self, dm: np.ndarray) -> None:
-        if self._grid:
-            self._functional.set_reference(self._grid.density(dm[:, 0].real))
+        if self.grid:
+            self.functional.set_reference(self.grid.density(dm[:, 0].real))
 
     def local(self, change: np.ndarray) -> np.ndarray:
         result = np.zeros(change.shape)
-        result[0] = self._integrals.coulomb(change[0, 0].real)
-        if self._grid:  # the change goes to the grid on its own, which keeps its relative precision
-            result[:, 0] += self._grid.matrices(self._functional(self._grid.density(change[:, 0].real)))
+        result[0] = self.integrals.coulomb(change[0, 0].real)
+        if self.grid:  # the change goes to the grid on its own, which keeps its relative precision
+            result[:, 0] += self.grid.matrices(self.functional(self.grid.density(change[:, 0].real)))
         return result
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
         result = np.zeros_like(change)
         if change.real.any():
-            result += self._integrals.exchange(change[0].real, 1)
+            result += self.integrals.exchange(change[0].real, 1)
         if np.iscomplexobj(change) and change.imag.any():
-            result += 1j * self._integrals.exchange(change[0].imag, -1)
+            result += 1j * self.integrals.exchange(change[0].imag, -1)
         return result
 
     def _choose(
@@ -80,7 +94,7 @@ class MolecularInteraction:
         the memory of a gradient-corrected functional."""
         self.missing = 0.0
         for xc_type in dict.fromkeys([method.xc_type, method.xc_type and "LDA"]):
-            on_grid = self._grid.memory(xc_type, channels) if self._grid and xc_type else 0
+            on_grid = self.grid.memory(xc_type, channels) if self.grid and xc_type else 0
             for tier in tiers:
                 aux = auxiliary_molecule(mol, tier)
                 if self._dense:

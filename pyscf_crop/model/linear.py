@@ -1,0 +1,108 @@
+"""The response model at a molecule's solution, for batches of transition densities."""
+
+from typing import Any
+
+import numpy as np
+
+from ..threads import blas_threads
+from .functional import TO_SPINS
+from .interface import NotApplicable
+from .molecule.fitted import FittedIntegrals
+from .molecule.interaction import MolecularInteraction
+from .molecule.pair_products import FittedPairs, HypercontractedPairs, xc_products
+from .response import DEPENDENT, MATRICES, budget_of
+from .terms import Terms
+
+ROWS = 512  # densities times occupied orbitals in a batch: fast matrix products, on arrays that fit the cache
+
+
+class LinearModel:
+    """For the densities D = sum_ip x[i, p] |p><i| + y[i, p] |i><p| of each spin, it gives <p|V|i> like x.
+
+    `occupied` and `others` have the orbitals i and p of each spin. If there is one spin, the other changes
+    alike or, for a `triplet`, oppositely.
+
+    Attributes
+    ----------
+    lacks : tuple of str
+        The terms of the calculation that it leaves out, has only roughly, or does not recognise.
+    products : int
+        The densities that it has taken so far.
+    """
+
+    def __init__(
+        self, mf: Any, occupied: list[np.ndarray], others: list[np.ndarray], triplet: bool = False
+    ) -> None:
+        overlap, n = np.asarray(mf.get_ovlp()), mf.mol.nao
+        if not mf.mol.natm or mf.mol.omega or overlap.shape != (n, n):
+            raise NotApplicable("the integrals are not those of the molecule")
+        orbitals, levels = (a if len(occupied) == 1 else a[0] for a in (mf.mo_coeff, mf.mo_energy))
+        fock = overlap @ (orbitals * levels) @ orbitals.T @ overlap
+        values, vectors = np.linalg.eigh(overlap)
+        resolved = (vectors * (values > DEPENDENT)) @ vectors.T
+        self._occupied, self._others = (
+            [(resolved @ c).astype(np.float32) for c in a] for a in (occupied, others)
+        )
+        self._size, self._triplet, self.products = n, triplet, 0
+
+        channels = 2 if triplet else len(occupied)
+        with blas_threads(n):
+            parts = MolecularInteraction(
+                mf, overlap, fock, channels, budget_of(mf, MATRICES * fock.nbytes), True
+            )
+            pairs: Any = FittedPairs if isinstance(parts.integrals, FittedIntegrals) else HypercontractedPairs
+            self._pairs = [pairs(parts.integrals, c) for c in self._occupied]
+            self._grid, self._has_exchange = parts.grid, parts.has_exchange
+            if self._grid:
+                self._kernel = self._spin_kernel(parts, np.reshape(mf.make_rdm1(), (-1, n, n)))
+        terms = Terms.of(mf)
+        self.lacks = (*terms.unknown, *terms.named, *parts.rough)
+        self.description, self.missing = f"{parts.description}, {parts.nbytes / 1e6:.0f} MB", parts.missing
+
+    def __call__(self, x: list[np.ndarray], y: list[np.ndarray] | None) -> list[np.ndarray]:
+        """`x` and `y` have an array [m, i, p] for each spin. No `y` is zero."""
+        count, step = len(x[0]), max(ROWS // max(a.shape[1] for a in x), 1)
+        self.products += count
+        with blas_threads(self._size):
+            batches = [
+                self._batch(*(a and [spin[start : start + step] for spin in a] for a in (x, y)))
+                for start in range(0, count, step)
+            ]
+        result = [np.concatenate(parts, dtype=float) for parts in zip(*batches, strict=True)]
+        if not all(np.isfinite(spin).all() for spin in result):
+            raise NotApplicable("it gave NaN or infinity")
+        return result
+
+    def attraction(self) -> list[np.ndarray]:
+        """For each spin, what exact exchange takes off the energy of each excitation [i, p]."""
+        return [
+            pairs.attraction(p) if self._has_exchange else np.zeros((i.shape[1], p.shape[1]))
+            for pairs, i, p in zip(self._pairs, self._occupied, self._others, strict=True)
+        ]
+
+    def _batch(self, x: Any, y: Any) -> list[np.ndarray]:
+        x, y = (
+            a and [s.astype(np.float32) @ c.T for s, c in zip(a, self._others, strict=True)] for a in (x, y)
+        )
+        total = x if y is None else [a + b for a, b in zip(x, y, strict=True)]
+        results = [np.zeros_like(spin) for spin in x]
+        if any(spin.any() for spin in total):  # an imaginary density has no charge
+            if self._grid:
+                results = xc_products(self._grid, self._kernel, self._occupied, total)
+            if not self._triplet:
+                fit = sum(p.fit(spin) for p, spin in zip(self._pairs, total, strict=True)) * (2 // len(x))
+                results = [r + p.coulomb(fit) for r, p in zip(results, self._pairs, strict=True)]
+        for spin, (result, pairs) in enumerate(zip(results, self._pairs, strict=True)):
+            if self._has_exchange and result.size:
+                result -= pairs.exchange(x[spin], y and y[spin])
+        return [result @ c for result, c in zip(results, self._others, strict=True)]
+
+    def _spin_kernel(self, parts: MolecularInteraction, dm: np.ndarray) -> np.ndarray:
+        """f_xc between the spins that have amplitudes, times the grid's weights."""
+        assert parts.grid
+        signs = 2 * TO_SPINS
+        channels = np.tensordot(signs, dm, 1) if len(dm) == 2 else [dm[0], 0 * dm[0]][: 1 + self._triplet]
+        kernel = parts.functional.kernel(parts.grid.density(np.array(channels))) * parts.grid.weights
+        if len(dm) == 2:
+            return np.einsum("sc,cxdyg,td->sxtyg", signs, kernel, signs, optimize=True).astype(np.float32)
+        return (2 * kernel[-1:, :, -1:]).astype(np.float32)

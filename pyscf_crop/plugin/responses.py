@@ -1,0 +1,46 @@
+"""Gives the Hessian, polarizability and excited-state objects of an accelerated SCF their solvers."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from ..response.derivatives import AcceleratedHessian, AcceleratedPolarizability
+from ..response.excited import AcceleratedTD
+from .following import Base
+
+MAKERS = frozenset(("Hessian", "Polarizability", "TDA", "TDHF", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid"))
+# By the names of their classes, since each module takes time to import, and one is optional.
+MIXINS = {
+    "HessianBase": AcceleratedHessian,
+    "Polarizability": AcceleratedPolarizability,
+    "TDBase": AcceleratedTD,
+}
+
+
+class Responding(Base):
+    """Part of the mixin. A wrapper that is added later, such as density fitting, has its own ``Hessian`` and
+    does not call ours. So the methods are not overridden, but wrapped as they are looked up."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name not in MAKERS:
+            return super().__getattribute__(name)
+        try:
+            maker = super().__getattribute__(name)
+        except AttributeError:  # PySCF imports the module on first use
+            maker = self.__getattr__(name)
+        return accelerating(maker) if callable(maker) and self._crop_settings.response else maker
+
+
+def accelerating(maker: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(maker)
+    def make(*args: Any, **kwargs: Any) -> Any:
+        method = maker(*args, **kwargs)
+        return mixin.added_to(method) if (mixin := mixin_for(method)) else method
+
+    return make
+
+
+def mixin_for(method: Any) -> Any:
+    """The mixin for this Hessian, polarizability or excited-state object; None for any other."""
+    names = [cls.__name__ for cls in type(method).__mro__ if cls.__module__.startswith("pyscf.")]
+    return next((MIXINS[name] for name in names if name in MIXINS), None)

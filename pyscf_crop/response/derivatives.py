@@ -1,0 +1,93 @@
+"""Mixins for PySCF's Hessian objects, and for the polarizability objects of pyscf-properties."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from .. import private
+from .coupled import Coupled
+from .mixin import ResponseMixin
+from .pairs import Modelled, Pairs, obstacle
+from .perturbation import DOING, perturbed, solve_response, users_tolerance
+
+PYSCF_TOLERANCE = 1e-9  # the default conv_tol of a polarizability object
+
+
+class AcceleratedHessian(ResponseMixin):
+    def solve_mo1(
+        self,
+        mo_energy: Any,
+        mo_coeff: Any,
+        mo_occ: Any,
+        h1ao: Any,
+        fx: Any = None,
+        atmlst: Any = None,
+        max_memory: float = 4000,
+        verbose: Any = None,
+    ) -> Any:
+        """As PySCF's: the first-order orbitals and their Fock matrix, for each atom."""
+        mf, log, model = self.base, lib.logger.new_logger(self, verbose), None
+        reason = obstacle(mf) or "it was given its own fx" * (fx is not None)
+        if reason := reason or "h1ao is in a file" * isinstance(h1ao, str):
+            log.info("PySCF %s, since %s", DOING, reason)
+        else:
+            model = Modelled(mf, pairs := Pairs(mo_energy, mo_coeff, mo_occ, whole=True), log, DOING)
+        if not model:
+            return super().solve_mo1(mo_energy, mo_coeff, mo_occ, h1ao, fx, atmlst, max_memory, verbose)
+
+        equations = Coupled(
+            mf, pairs, model, log, conv_tol=users_tolerance(mf), max_cycle=max(self.max_cycle, 1)
+        )
+        atoms, spins = (
+            list(range(mf.mol.natm) if atmlst is None else atmlst),
+            [h1ao] if pairs.restricted else h1ao,
+        )
+        orbitals: Any = [[None] * mf.mol.natm for _ in spins]
+        levels: Any = [[None] * mf.mol.natm for _ in spins]
+        size = equations.block_size(min(max_memory, self.max_memory, mf.max_memory)) // 3
+        gradient = -mf.mol.intor("int1e_ipovlp", comp=3)
+        for start in range(0, len(atoms), size):
+            block = atoms[start : start + size]
+            log.info("CPHF for atoms %d to %d of %d", start + 1, start + len(block), len(atoms))
+            h1 = np.concatenate([pairs.elements([spin[atom] for spin in spins]) for atom in block])
+            s1 = np.concatenate(
+                [pairs.elements([_overlap(mf.mol, gradient, atom)] * len(spins)) for atom in block]
+            )
+            solution, focks = perturbed(equations, pairs, h1[:, None], s1[:, None])
+            for spin, amplitudes in enumerate(pairs.split(solution.amplitudes[:, 0])):
+                changes = pairs.others[spin] @ amplitudes.swapaxes(-1, -2)
+                for index, atom in enumerate(block):
+                    own = slice(3 * index, 3 * index + 3)
+                    orbitals[spin][atom], levels[spin][atom] = changes[own], focks[spin][own]
+        log.info("CPHF took %d real products, and %d of the model", equations.real_products, model.products)
+        return (orbitals[0], levels[0]) if pairs.restricted else (tuple(orbitals), tuple(levels))
+
+
+class AcceleratedPolarizability(ResponseMixin):
+    def polarizability(self, with_cphf: bool = True) -> np.ndarray:
+        """The static polarizability tensor."""
+        if not with_cphf or obstacle(private.reference(self)):
+            return super().polarizability(with_cphf)
+        tensor = self.polarizability_with_freq(0.0)
+        lib.logger.info(self, "Isotropic polarizability %.12g", tensor.trace() / 3)
+        return tensor
+
+    def polarizability_with_freq(self, freq: float | None = None) -> np.ndarray:
+        """The polarizability tensor at a frequency, in Eh."""
+        if obstacle(mf := private.reference(self)):
+            return super().polarizability_with_freq(freq)
+        dipole, tolerance = mf.mol.intor_symmetric("int1e_r"), self.conv_tol
+        tolerance = None if tolerance == PYSCF_TOLERANCE else tolerance
+        found = solve_response(
+            mf, dipole, frequency=freq or 0.0, conv_tol=tolerance, max_cycle=self.max_cycle_cphf
+        )
+        tensor = -np.einsum("xij,syji->xy", dipole, np.reshape(found.dm1, (-1, *dipole.shape)))
+        return (tensor + tensor.T) / 2
+
+
+def _overlap(mol: Any, gradient: np.ndarray, atom: int) -> np.ndarray:
+    """The derivatives of the overlap matrix by the coordinates of an `atom`."""
+    rows, matrices = slice(*mol.aoslice_by_atom()[atom, 2:]), np.zeros_like(gradient)
+    matrices[:, rows] = gradient[:, rows]
+    return matrices + matrices.swapaxes(-1, -2)
