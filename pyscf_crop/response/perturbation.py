@@ -117,7 +117,7 @@ def solve_response(
     x, y = amplitudes[:, 0], (sign or 1) * amplitudes[:, -1]
     mo1, bra = ([spin.swapaxes(-1, -2) for spin in pairs.split(a)] for a in (x, y))
     levels = [np.concatenate(spin) for spin in zip(*(levels for _, levels in blocks), strict=True)]
-    arrays = {"mo1": mo1, "mo1_bra": bra, "mo_e1": levels, "dm1": pairs.densities(x, y)}
+    arrays: dict[str, Any] = {"mo1": mo1, "mo1_bra": bra, "mo_e1": levels, "dm1": pairs.densities(x, y)}
     return Response(
         **{name: spins[0] if pairs.restricted else tuple(spins) for name, spins in arrays.items()},
         converged=bool(errors.max() <= equations.tolerance),
