@@ -1,7 +1,7 @@
 """The coupled-perturbed equations, (e_a - e_i -+ omega) U_ai + G(dD[U])_ai = -b_ai.
 
-They are solved in the model. Each round then takes one real product for each right-hand side, mixes by CROP,
-and solves for the real residual in the model.
+They are solved in the model, and one real product for each right-hand side gives the true residuals. Each
+further round solves for their principal directions in the model, takes real products, and mixes by CROP.
 """
 
 import warnings
@@ -19,6 +19,8 @@ from .pairs import Modelled, Pairs
 
 SHARE, STEPS = 1e-3, 60  # of a solve in the model, whose own error is some three times that share
 DEPTH = 6  # earlier steps that are mixed; two would do if the model's solves were exact
+USUAL = 0.02  # the contraction to plan the second round for; that round measures the true one
+SAMPLES = 3  # the fewest directions on which a contraction is measured
 UNDER_SCF = 0.1  # the default tolerance, as a share of the SCF's tolerance for its gradient
 NOT_CONVERGED = (
     "The coupled-perturbed equations have not converged in %d rounds: the residual is %.1e, and should be "
@@ -40,7 +42,7 @@ class Coupled:
 
     With a `sign`, the perturbation is static and Y = sign X. With none, a vector has both X and Y. A residual
     is measured after dividing it by the gaps, as in PySCF. A `conv_tol` is met by a real one. By default, the
-    last real one times the contraction that its round has shown must be well under the SCF's own tolerance.
+    last real one times the worst contraction of its round must be well under the SCF's own tolerance.
     """
 
     def __init__(
@@ -75,35 +77,43 @@ class Coupled:
         amplitudes += self._correction(residual)
         before, potential = self._norms(residual), self._real(amplitudes)
         residual = self._residual(right, amplitudes, potential)
-        errors, rows = self._norms(residual), np.arange(len(right))
         history: deque[list[np.ndarray]] = deque(maxlen=DEPTH)
-        contraction = np.ones(len(right))  # the first round's is too good, as its right-hand side is easy
+        contraction = 1.0  # that of the first round is too good, since its right-hand sides are easy
         for cycle in range(1, self._max_cycle + 1):
-            norms = self._norms(residual[rows])
-            errors[rows] = norms if self._in_full else norms * contraction
+            norms = self._norms(residual)
+            errors = norms if self._in_full else norms * contraction
+            rows = np.flatnonzero(errors > self.tolerance)
             self._log.info(
-                "CPHF round %d  right-hand sides= %d  max|r|= %.3g  error= %.3g",
-                *(cycle, len(rows), norms.max(), errors[rows].max()),
+                "CPHF round %d  real products= %d  max|r|= %.3g  error= %.3g",
+                *(cycle, self.real_products, norms.max(), errors.max()),
             )
-            step, done = self._correction(residual[rows]), errors[rows] <= self.tolerance
-            # The last correction needs no product. Where it is not known to help, it is left out.
-            last = done & (contraction < 1 if cycle > 1 else norms < before)
-            amplitudes[rows[last]] += step[last]
-            potential[rows[last]] += self._modelled(step[last])
-            rows, step, norms = rows[~done], step[~done], norms[~done]
             if not len(rows) or cycle == self._max_cycle:
                 break
-            response = self._real(step)
+            expected = 1.0 if self._in_full else contraction if history else USUAL
+            directions = self._principal(residual[rows], self.tolerance / expected)
+            response = self._real(step := self._correction(directions))
             change = self._residual(0.0, step, response)
-            contraction = np.minimum(self._norms(residual[rows] + change) / norms, 1.0)
+            contraction = min(float((self._norms(directions + change) / self._norms(directions)).max()), 1.0)
             history.append(self._mixed_step(residual[rows], [step, response, change], history))
             for whole, part in zip((amplitudes, potential, residual), history[-1], strict=True):
                 whole[rows] += part
+        if contraction < 1 or (not history and (norms <= before).all()):  # the model is known to help
+            amplitudes += (step := self._correction(residual))
+            potential += self._modelled(step)
         if len(rows):
             message = NOT_CONVERGED % (self._max_cycle, errors.max(), self.tolerance)
             self._log.info(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return Solution(amplitudes, potential, errors)
+
+    def _principal(self, residual: np.ndarray, allowed: float) -> np.ndarray:
+        """The fewest sums of the residuals, but `SAMPLES` if there are so many, that leave out no more than is
+        `allowed` of any. The model errs alike for many perturbations, so they are far fewer."""
+        scaled = (residual / self._scale).reshape(len(residual), -1)
+        squares, weights = np.linalg.eigh(scaled @ scaled.T)  # the least first
+        left_out = np.cumsum(squares * weights**2, axis=1).max(axis=0)
+        kept = (left_out > allowed**2) | (np.arange(len(squares)) >= len(squares) - SAMPLES)
+        return np.tensordot(weights.T[kept & (squares > 1e-12 * squares[-1])], residual, 1)
 
     def _mixed_step(self, residual: np.ndarray, new: list[np.ndarray], history: Any) -> list[np.ndarray]:
         """CROP: the sum of the `new` steps and the earlier mixed ones that leaves the least residual."""

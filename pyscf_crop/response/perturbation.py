@@ -74,7 +74,7 @@ def solve_response(
         The bound on the real residual, divided by the orbital gaps. The default is ``mf.conv_tol_cpscf`` if
         you have set that. Otherwise the estimated error must be a tenth of the SCF's gradient tolerance.
     max_cycle : int
-        The most rounds, each of one real product for each perturbation.
+        The most rounds, each of at most one real product for each perturbation.
 
     Examples
     --------
