@@ -80,6 +80,18 @@ def test_charge_transfer_and_rydberg_states():
     assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[:12], abs=1e-6)
 
 
+def test_a_noisy_model_does_not_stall_it(monkeypatch):
+    """As single precision makes it in a diffuse basis."""
+    right, noise = LinearModel.__call__, np.random.default_rng(0).normal
+    monkeypatch.setattr(
+        LinearModel, "__call__", lambda *a: [v + 1e-4 * noise(size=v.shape) for v in right(*a)]
+    )
+    td = made(scf.RHF(molecule(basis="cc-pvdz")), "TDA", conv_tol=1e-7)
+    with measured(td._scf) as cost:
+        assert all(td.run().converged)
+    assert cost.products <= 18
+
+
 def test_a_model_that_misplaces_the_states_loses_none(monkeypatch):
     right = LinearModel.__call__
     monkeypatch.setattr(LinearModel, "__call__", lambda *args: [0.8 * spin for spin in right(*args)])

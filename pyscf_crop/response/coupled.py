@@ -107,8 +107,8 @@ class Coupled:
         return Solution(amplitudes, potential, errors)
 
     def _principal(self, residual: np.ndarray, allowed: float) -> np.ndarray:
-        """The fewest sums of the residuals, but `SAMPLES` if there are so many, that leave out no more than is
-        `allowed` of any. The model errs alike for many perturbations, so they are far fewer."""
+        """The fewest sums of the residuals, but `SAMPLES` if there are so many, that leave out no more than
+        is `allowed` of any. The model errs alike for many perturbations, so they are far fewer."""
         scaled = (residual / self._scale).reshape(len(residual), -1)
         squares, weights = np.linalg.eigh(scaled @ scaled.T)  # the least first
         left_out = np.cumsum(squares * weights**2, axis=1).max(axis=0)

@@ -50,7 +50,6 @@ class Spectrum:
         self._room, self._error = room, 0.0
         self._model = [Davidson(partial(self._corrected, index), size) for index in indices]
         self._real = [Davidson(np.zeros_like, size) for _ in indices]
-        self._errors = [np.zeros((0, size)) for _ in indices]  # the correction is E^T V + V^T E
         self.real_products = self.rounds = 0
 
     def solve(self, guesses: np.ndarray, tolerance: float, rounds: int, log: Any) -> tuple[Excitations, int]:
@@ -136,7 +135,6 @@ class Spectrum:
             error -= within @ rows / 2
             model.products += model.basis @ error.T @ rows + model.basis @ rows.T @ error
             real.add(rows, products)
-            self._errors[index] = np.vstack([self._errors[index], error])
         self.real_products += count
         return True
 
@@ -147,5 +145,9 @@ class Spectrum:
         return rest * (np.linalg.norm(rest, axis=1, keepdims=True) > 1e-11)
 
     def _corrected(self, index: int, rows: np.ndarray) -> np.ndarray:
-        basis, errors = self._real[index].basis, self._errors[index]
-        return self._operators.model(index, rows) + rows @ errors.T @ basis + rows @ basis.T @ errors
+        """The model's products with new `rows`, made symmetric with those of its subspace. That gives them
+        the correction, and removes what single precision makes of a diffuse basis."""
+        space, products = self._model[index], self._operators.model(index, rows)
+        products += (rows @ space.products.T - products @ space.basis.T) @ space.basis
+        within = products @ rows.T
+        return products + (within.T - within) / 2 @ rows
