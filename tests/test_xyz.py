@@ -212,3 +212,86 @@ def test_frames_from_the_end_of_a_long_trajectory(tmp_path, comment, frame):
 def test_a_fault_at_the_end_of_a_long_trajectory_has_its_line_number(tmp_path):
     with pytest.raises(InputError, match="line 150003"):
         read(tmp_path, CLEAN * 30000 + CLEAN.replace("0.117", "x"), frame=-1)
+
+
+ATOMS = CLEAN.split("\n", 2)[2]
+IN_BOHR = "0 0 0.2210980 o\n0 1.4305227 -0.8862816 h\n0 -1.4305227 -0.8862816 h f\n"
+INPUTS = {
+    "a.gjf": f"%mem=1GB\n#p hf/sto-3g\nopt\n\nwater\n\n1 2\n{ATOMS.replace('O ', 'O(Fragment=1) -1 ')}\n",
+    "a.inp": f"! HF # water\n* xyz 1 2\n{ATOMS}*\n",
+    "coord": f"$coord\n{IN_BOHR}$eht charge=1 unpaired=1\n$end\n",
+}
+MOL2 = "@<TRIPOS>ATOM\n1 OW 0 0 0.117 O.3\n2 H1 0 0.757 -0.469 H\n3 H2 0 -0.757 -0.469 H 1 HOH 0.4\n"
+MOL2 += "@<TRIPOS>BOND\n"
+
+
+def same_geometry(case, tmp_path):
+    ours, clean = case.build().mol, read(tmp_path, CLEAN).build().mol
+    return ours.elements == clean.elements and np.allclose(ours.atom_coords(), clean.atom_coords(), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_the_inputs_of_other_programs(tmp_path, name, newline):
+    case = read(tmp_path, INPUTS[name].replace("\n", newline), name)
+    assert same_geometry(case, tmp_path) and (case.charge, case.spin) == (1, 1)
+
+
+def test_mol2_and_xtbs_files(tmp_path):
+    (tmp_path / ".CHRG").write_text("2\n")
+    (tmp_path / ".UHF").write_text("2\n")
+    case = read(tmp_path, MOL2, "a.mol2")
+    assert same_geometry(case, tmp_path) and (case.charge, case.spin) == (2, 2)
+    assert read(tmp_path, INPUTS["a.inp"], "a.inp").charge == 1
+    (tmp_path / ".CHRG").write_text("two\n")
+    with pytest.raises(InputError, match="CHRG"):
+        read(tmp_path, CLEAN)
+
+
+def pdb(cell=""):
+    rows = [
+        ("O", " ", 0, 0.117, 1),
+        ("H1", " ", 0.757, -0.469, 1),
+        ("H2", "A", 0.2, 1, 0.4),
+        ("H2", "B", -0.757, -0.469, 0.6),
+    ]
+    return cell + "".join(
+        f"HETATM{i:5}  {name:3}{place}HOH A   1       0.000{y:8.3f}{z:8.3f}{share:6.2f}  0.00{name[0]:>12}\n"
+        for i, (name, place, y, z, share) in enumerate(rows, start=1)
+    )
+
+
+def test_the_most_occupied_location_of_a_pdb_file(tmp_path):
+    assert same_geometry(read(tmp_path, pdb(), "a.pdb"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        (
+            "a.pdb",
+            pdb("CRYST1    5.000    5.000    5.000  90.00  90.00  90.00 P 21 21 21    4\n"),
+            "P 21 21 21",
+        ),
+        ("a.gjf", "# hf\n\nwater\n\n0 1\nO\nH 1 0.96\nH 1 0.96 2 104\n\n", "Cartesian .* Gaussian"),
+        ("a.inp", "* xyzfile 0 1 water.xyz\n", "Cartesian .* ORCA"),
+        ("a.mol2", MOL2.replace("O.3", "ow"), "SYBYL"),
+        ("a.sdf", "water\n\n\nnot a count\n", "not a whole, valid SDF file$"),
+    ],
+)
+def test_a_refusal_names_the_format(tmp_path, name, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, content, name)
+
+
+@pytest.mark.parametrize(("order", "lacks"), [(1, True), (2, False)])
+def test_an_sdf_without_its_hydrogens(tmp_path, order, lacks):
+    atoms = "".join(f"    0.0000    0.0000{z:10.4f} O   0  0\n" for z in (0, 1.3))
+    said = []
+    read(
+        tmp_path,
+        f"a\n\n\n  2  1  0  0  0  0  0  0  0  0999 V2000\n{atoms}  1  2  {order}  0\nM  END\n",
+        "a.sdf",
+        said.append,
+    )
+    assert ("HYDROGEN" in said[0]) == lacks

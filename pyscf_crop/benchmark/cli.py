@@ -122,7 +122,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-cycle", type=int, default=100, help="default: %(default)s")
     add("--dry-run", action="store_true", help="check and describe the files, and run nothing")
     add = parser.add_argument_group(
-        "for geometry files (XYZ; with ASE also extended XYZ, PDB, SDF, CIF, POSCAR)"
+        "for geometry files (XYZ, MOL2, Gaussian, ORCA, Turbomole; with ASE also extended XYZ, PDB, SDF, "
+        "CIF, POSCAR)"
     ).add_argument
     add("--basis", help=f"default: {MOLECULAR_BASIS}, and {PERIODIC_BASIS} for a cell")
     add("--xc", help="functional; Hartree-Fock without it")

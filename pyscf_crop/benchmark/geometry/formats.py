@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import islice
@@ -14,6 +14,9 @@ from ..cases import InputError
 from .structure import MAX_ATOMS, SEVERAL_FRAMES, Structure, open_text, require_few_atoms
 
 FRAME_ENDS = {"proteindatabank": ("END",), "sdf": ("$$$$",)}  # END is also how ENDMDL begins
+NAMES = {"proteindatabank": "PDB", "sdf": "SDF", "mol": "MOL", "cif": "CIF", "vasp": "POSCAR"}
+NAMES |= {"extxyz": "extended XYZ"}
+VALENCES = {"C": 4, "N": 3, "O": 2}
 MAX_LINES = 100 * MAX_ATOMS  # of one frame, with its bonds and remarks
 DIMENSIONS: dict[tuple[bool, ...], int] = {
     (False, False, False): 0,
@@ -33,11 +36,18 @@ def read_with_ase(path: Path, kind: str, frame: int | None) -> Structure:
         raise InputError(SEVERAL_FRAMES.format(where=""))
     if not chosen or (frame and frame < 0 and len(chosen) < -frame):
         raise InputError(f"there is no frame {frame}" if frame else "the file has no atoms")
-    text = chosen[0]
+    text = _one_location(chosen[0]) if kind == "proteindatabank" else chosen[0]
     structure = parse_with_ase(text, kind)
+    structure.notes += ["the most occupied alternate locations"] * (text != chosen[0])
     if kind == "proteindatabank":  # ASE leaves out the formal charges of both formats
         charges = re.findall(r"^(?:ATOM  |HETATM).{72}(\d)([+-])", text, re.MULTILINE)
         structure.charge = sum(int(sign + size) for size, sign in charges) if charges else None
+        group = re.search(r"^CRYST1.{49}(.{1,11})", text, re.MULTILINE)
+        if structure.lattice and group and group[1].replace(" ", "").strip() not in ("", "P1"):
+            raise InputError(
+                f"its space group is {group[1].strip()}, and it has only the asymmetric unit; give the whole "
+                "cell as a CIF file, or remove the CRYST1 record for the molecule alone"
+            )
     elif kind in ("sdf", "mol"):
         _read_molfile_extras(text, structure)
     return structure
@@ -54,8 +64,8 @@ def parse_with_ase(text: str, kind: str) -> Structure:
             found: Any = ase.io.read(
                 io.BytesIO(text.encode()) if kind == "cif" else io.StringIO(text), ":", kind
             )
-    except Exception as error:  # its readers fail in many ways
-        raise InputError(f"ASE cannot read it as {kind}: {' '.join(repr(error).split())[:120]}") from None
+    except Exception:  # its readers fail in many ways, none of which names the cause
+        raise InputError(f"it is not a whole, valid {NAMES[kind]} file") from None
     if len(found) != 1 or not len(found[0]):
         raise InputError("it must hold one structure" if found and len(found[0]) else "the file has no atoms")
     return _structure(found[0])
@@ -96,6 +106,33 @@ def _frames(lines: Iterator[str], kind: str) -> Iterator[str]:
         yield cell + "".join(frame)
 
 
+def _one_location(text: str) -> str:
+    """A PDB frame with, in each residue, only the alternate location that is most occupied."""
+    lines, shares = text.splitlines(keepends=True), defaultdict[str, dict[str, float]](dict)
+
+    def is_alternate(line: str) -> bool:
+        return line.startswith(("ATOM", "HETATM")) and bool(line[16:17].strip())
+
+    for line in filter(is_alternate, lines):
+        share = re.fullmatch(r" *\d*\.\d+ *", line[54:60])
+        shares[line[21:27]].setdefault(line[16], float(share[0]) if share else 0.0)
+    best = {residue: max(places, key=places.__getitem__) for residue, places in shares.items()}
+    return "".join(line for line in lines if not is_alternate(line) or line[16] == best[line[21:27]])
+
+
+def _lacks_hydrogens(text: str, structure: Structure) -> bool:
+    """Whether a molfile with no hydrogen, charge or radical has an atom short of its usual bonds."""
+    symbols, lines = [atom[0] for atom in structure.atoms], text.splitlines()
+    if "H" in symbols or structure.charge is not None or structure.spin is not None:
+        return False
+    orders: Counter[int] = Counter()
+    for line in lines[4 + len(symbols) :]:
+        if bond := re.match(r"([ \d]{2}\d)([ \d]{2}\d)  ([1-4])", line):
+            for atom in bond.groups()[:2]:
+                orders[int(atom)] += 3 if bond[3] == "4" else 2 * int(bond[3])  # in halves; 4 is aromatic
+    return any(orders[i] < 2 * VALENCES.get(symbol, 0) for i, symbol in enumerate(symbols, start=1))
+
+
 def _read_molfile_extras(text: str, structure: Structure) -> None:
     if text.splitlines()[1][20:22] == "2D":
         raise InputError("its coordinates are a 2D drawing; give a 3D geometry with its hydrogen atoms")
@@ -109,3 +146,4 @@ def _read_molfile_extras(text: str, structure: Structure) -> None:
     )
     structure.charge = sum(charges) if charges else None
     structure.spin = sum(multiplicity - 1 for multiplicity in radicals if multiplicity) if radicals else None
+    structure.notes += ["ITS HYDROGEN ATOMS SEEM TO BE MISSING"] * _lacks_hydrogens(text, structure)
