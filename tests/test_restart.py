@@ -59,7 +59,7 @@ from pyscf import gto, scf
 from pyscf_crop import CROPDIIS
 create = h5py.File.create_dataset
 def die_on_third_entry(file, name, **options):
-    if name == "history/2/residual":
+    if name == "e2":
         file.flush()
         os.kill(os.getpid(), signal.SIGKILL)
     return create(file, name, **options)
@@ -93,13 +93,9 @@ def truncate(path):
     path.write_bytes(path.read_bytes()[:9000])
 
 
-def from_pyscf(path):
-    solve(scf.RHF(molecule()), diis_file=str(path))
-
-
 def from_the_future(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
 
 
 def from_the_vector_mixer(path):
@@ -111,8 +107,7 @@ def from_the_vector_mixer(path):
     ("spoil", "message"),
     [
         (truncate, "truncated"),
-        (from_pyscf, "PySCF's own DIIS"),
-        (from_the_future, "version 2"),
+        (from_the_future, "version 3"),
         (from_the_vector_mixer, "for VectorCROPDIIS"),
         (lambda path: path.write_text("notes"), "not a restart file"),
     ],
@@ -127,9 +122,31 @@ def test_unusable_files_are_refused_and_left_alone(saved, spoil, message):
     assert saved.read_bytes() == before
 
 
+@pytest.mark.parametrize("inplace", [True, False])
+def test_pyscf_resumes_from_our_file_and_we_from_its(saved, inplace):
+    fresh = len(energies(scf.RHF(molecule())))
+    theirs = scf.diis.CDIIS().restore(str(saved), inplace)
+    assert theirs.get_num_vec() > 0 and len(energies(scf.RHF(molecule()), theirs)) < fresh
+    del theirs
+    mf = solve(scf.RHF(molecule()), CROPDIIS().restore(saved))
+    assert mf.converged and mf.e_tot == pytest.approx(solve(scf.RHF(molecule())).e_tot, abs=1e-8)
+
+
+def test_a_file_of_pyscfs_stops_no_run(tmp_path):
+    name = str(tmp_path / "diis.h5")
+    energy = solve(scf.RHF(molecule()), diis_file=name).e_tot
+    with pytest.raises(ValueError, match="another system"):
+        solve(scf.RHF(molecule(basis="sto-3g")), CROPDIIS().restore(name))
+    assert energies(scf.RHF(molecule()), CROPDIIS().restore(name, inplace=False))[1] == pytest.approx(
+        energy, abs=1e-7
+    )
+    assert solve(scf.RHF(molecule()), CROPDIIS(), diis_file=name).converged
+    assert CROPDIIS().restore(name).get_num_vec() > 0
+
+
 def test_a_flipped_bit_is_found(saved):
     with h5py.File(saved) as file:
-        offset = file["history/0/vector"].id.get_chunk_info(0).byte_offset
+        offset = file["x0"].id.get_chunk_info(0).byte_offset
     raw = bytearray(saved.read_bytes())
     raw[offset + 3] ^= 1
     saved.write_bytes(raw)

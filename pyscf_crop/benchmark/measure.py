@@ -2,7 +2,8 @@
 
 import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -33,6 +34,11 @@ class Result:
     trace: list[list[float]] = field(default_factory=list)  # [Fock builds so far, energy]
     # Builds on a coarse grid or with loose screening. They are not among `fock_builds`.
     cheap_builds: int = field(default=0, init=False)
+
+    @property
+    def all_builds(self) -> int:
+        """What ratios and plots count."""
+        return (self.fock_builds or 0) + self.cheap_builds
 
 
 class Meter:
@@ -93,7 +99,14 @@ class Meter:
             result.model_bytes = max(result.model_bytes or 0, model)
             return fock
 
-        return type(cls.__name__, (cls,), {"update": update})
+        @contextmanager
+        def working_on(mixer: Any, run: Any) -> Iterator[None]:
+            start = clock()
+            with cls.working_on(mixer, run):
+                yield
+            self.result.mixer_seconds = (self.result.mixer_seconds or 0) + clock() - start
+
+        return type(cls.__name__, (cls,), {"update": update, "working_on": working_on})
 
 
 def measure(

@@ -51,7 +51,12 @@ def _curves(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
                 lowest = result.energy - (store.above_lowest(result) or 0)
                 if result.converged and result.energy - lowest < 1e-8:  # tabulated energies have 8 decimals
                     lowest = result.energy
-                axes.plot(builds, np.maximum(abs(energies - lowest), FLOOR), marker=".", **style)
+                axes.plot(
+                    builds + result.cheap_builds,
+                    np.maximum(abs(energies - lowest), FLOOR),
+                    marker=".",
+                    **style,
+                )
         title = textwrap.fill(printable(case)[-3 * TITLE_WIDTH :], TITLE_WIDTH)
         axes.set_title(title, fontsize="medium", parse_math=False, usetex=False)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -65,7 +70,7 @@ def _curves(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
 def _profile(store: Store, cases: list[str], styles: dict[str, dict]) -> Figure:
     """Dolan and Moré's profile: the share of cases solved within a factor of the cheapest run."""
     figure = Figure(figsize=(10, 4), layout="constrained")
-    panels = {"fock_builds": "Fock builds", "wall_seconds": "wall time"}
+    panels = {"all_builds": "Fock builds", "wall_seconds": "wall time"}
     for axes, (cost, title) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         costs = {key: getattr(r, cost) for key, r in store.results.items() if r.converged}
         best = {case: min(costs.get((case, mixer), math.inf) for mixer in styles) for case in cases}

@@ -44,6 +44,7 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
             notes.append(f"Not in the ratios of {mixer}: {', '.join(map(printable, left_out))}")
     text += [_table(rows, 2), ""]
     text.append("Ratios cover the cases where both converged; builds and wall are geometric means.")
+    text.append("Ratios and plots count a cheap build as a whole one.")
     text.append("'At lowest' is converged within 1 mEh of the lowest energy known.")
     errors = [
         f"Error in {printable(r.case)} with {r.mixer}: {printable(r.error)}" for r in results if r.error
@@ -82,7 +83,7 @@ def _ratios(pairs: Sequence[tuple[Any, Any]]) -> list[str]:
     if not pairs:
         return ["-"] * 3
     ratios = (
-        geometric_mean(a.fock_builds / b.fock_builds for a, b in pairs),
+        geometric_mean(a.all_builds / b.all_builds for a, b in pairs),
         geometric_mean(a.wall_seconds / b.wall_seconds for a, b in pairs),
         sum(a.wall_seconds for a, _ in pairs) / sum(b.wall_seconds for _, b in pairs),
     )

@@ -26,7 +26,6 @@ from ..model.terms import defining_modules
 from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_of
 from ..scf.recognise import RULES, entropy_term, is_smeared
 from ..scf.run import Run
-from ..threads import blas_threads
 from .shortcuts import settings_of
 
 MARGIN = 2.0  # on the energy still to be gained
@@ -88,7 +87,7 @@ class Ending:
         ):
             return False
         self._dump_chk = loop.dump_chk
-        with blas_threads(run.system.shape[-1]):
+        with mf.diis.working_on(run):
             fill = Occupations(mf, run.system, run.problem, last.dm)
             if (
                 self._early_stop

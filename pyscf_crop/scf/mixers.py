@@ -1,8 +1,9 @@
 """The SCF mixers, as PySCF and its users see them."""
 
+import os
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -38,6 +39,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     precondition: bool
     rollback: int
     Corth: Any
+    _foreign_fock: np.ndarray | None = None  # the best in a restored file of PySCF's, which has no densities
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     def reset(self) -> None:
         """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
         super().reset()
+        self._foreign_fock = None
         self._runs: Runs[Run] = getattr(self, "_runs", None) or Runs()
         self._runs.clear()
 
@@ -82,6 +85,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             )
         self._check_spaces()
         call = Call(s, d, f, mf, h1e, kwargs.get("f_prev"))
+        if (fock := self._foreign_fock) is not None:
+            if fock.size != call.f.size:
+                raise ValueError("the restored file is from another system: its Fock matrix has another size")
+            self._foreign_fock = None
+            return fock.reshape(call.f.shape)
         loop, path, log = Loop.find(self, mf), self._file(mf), self._logger(mf)
         loop.announced = self._runs.announced.get(id(mf), loop.announced)
         run = self._runs.continued_by(call, loop)
@@ -103,7 +111,9 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)
         if path and history:
-            restart.write(resume.describe(path, call, run.system, layout), self._family, history)
+            restart.write(
+                resume.describe(path, call, run.system, layout), self._family, history, layout.effective_size
+            )
         return fock
 
     @contextmanager
@@ -116,11 +126,19 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         finally:
             self._runs.end(id(mf))
 
+    def working_on(self, run: Run) -> AbstractContextManager[None]:
+        """For work on a `run` outside `update`, which the benchmark counts as the mixer's."""
+        return blas_threads(run.system.shape[-1])
+
     def run_of(self, mf: Any) -> Run | None:
         """The run of `mf` that is in progress."""
         return self._runs.of(id(mf))
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
+        if (fock := restart.read_pyscfs(os.fspath(filename))) is not None:
+            self.reset()
+            self._foreign_fock, self.filename = fock, filename if inplace else self.filename
+            return self
         super().restore(filename, inplace)
         assert self._restored is not None
         self._layout = resume.stored_layout(self._restored)
