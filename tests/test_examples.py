@@ -45,3 +45,22 @@ def test_example(name, tmp_path):
 def test_docstring_examples(module):
     outcome = doctest.testmod(import_module(f"pyscf_crop.{module}"))
     assert outcome.attempted and not outcome.failed
+
+
+def test_screening_on_a_cluster_whose_worker_restarts(tmp_path):
+    pytest.importorskip("distributed")
+    (tmp_path / "job.py").write_text(
+        f"""
+import runpy
+from distributed import Client
+
+if __name__ == "__main__":
+    example = runpy.run_path({str(EXAMPLES / "screening.py")!r})
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
+        client.register_plugin(example["Crop"]())
+        client.restart()
+        print(*example["screen"](client, example["MOLECULES"]))
+"""
+    )
+    done = subprocess.run([sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.stdout.count("Eh with CROPDIIS"), done.stdout.count("failed")) == (3, 1), done.stderr

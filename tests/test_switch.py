@@ -1,5 +1,6 @@
 """enable, disable, and python -m pyscf_crop."""
 
+import os
 import subprocess
 import sys
 
@@ -7,8 +8,8 @@ import ase.build
 import ase.optimize
 import numpy as np
 import pytest
-from helpers import cation, ks, molecule, pyscf_ase, solve
-from pyscf import scf
+from helpers import cation, count_builds, ks, molecule, pyscf_ase, solve
+from pyscf import hessian, scf, tdscf
 
 import pyscf_crop
 from pyscf_crop import CROPDIIS
@@ -21,7 +22,8 @@ def mixer_and_start(mf):
 
 
 def test_the_switch_goes_on_and_off():
-    before, made_earlier = dict(vars(scf.hf.SCF)), scf.UHF(cation())
+    bases = scf.hf.SCF, scf.hf.SCF_Scanner, hessian.rhf.HessianBase, tdscf.rhf.TDBase
+    before, made_earlier = {cls: dict(vars(cls)) for cls in bases}, scf.UHF(cation())
     with pyscf_crop.enable():
         with pyscf_crop.enable():
             assert mixer_and_start(ks(molecule()).set(init_guess="atom")) == (CROPDIIS, 0)
@@ -30,7 +32,42 @@ def test_the_switch_goes_on_and_off():
     pyscf_crop.enable()
     pyscf_crop.disable()
     pyscf_crop.disable()
-    assert all(vars(scf.hf.SCF)[name] is before[name] for name in ("DIIS", "diis_start_cycle"))
+    assert all(vars(cls)[name] is value for cls, values in before.items() for name, value in values.items())
+
+
+def test_the_switch_gives_all_that_accelerate_does():
+    def job(prepare):
+        mf = prepare(ks(molecule(basis="sto-3g")))
+        mf.grids.level, builds, before = 2, count_builds(mf), set(vars(mf))
+        kind, scanner = type(mf), solve(mf).as_scanner()
+        for y in (0.76, 0.77, 0.78):
+            scanner(f"O 0 0 0.117; H 0 {y} -0.469; H 0 -0.757 -0.469")
+        assert type(mf) is kind and not {"diis", "diis_start_cycle"} & (set(vars(mf)) - before)
+        return len(builds), type(mf.Hessian()), type(mf.TDA()), type(mf.TDDFT())
+
+    expected = job(pyscf_crop.accelerate)
+    with pyscf_crop.enable():
+        assert job(lambda mf: mf) == expected
+        with pyscf_crop.enable(early_stop=False, response=False):
+            builds, *kinds = job(lambda mf: mf)
+        assert builds > expected[0] and not set(kinds) & set(expected)
+        assert type(pyscf_crop.accelerate(ks(molecule()), response=False).Hessian()) is kinds[0]
+        assert type(ks(molecule()).Hessian()) is expected[1]
+
+
+def test_the_switch_with_stable_and_with_a_subclass():
+    calls = []
+
+    class Own(scf.hf.RHF):
+        def scf(self, *args, **kwargs):
+            return calls.append(None) or super().scf(*args, **kwargs)
+
+    with pyscf_crop.enable(stable=True):
+        mf = scf.UHF(molecule("H 0 0 0; H 0 0 2.5")).set(init_guess_breaksym=False)
+        assert solve(mf).spin_square()[0] > 0.9
+        assert solve(Own(molecule())).converged and len(calls) == 1
+    with pytest.raises(TypeError, match="stable"):
+        pyscf_crop.enable(stable="yes")
 
 
 @pytest.mark.parametrize(
@@ -77,6 +114,51 @@ def test_a_script_keeps_its_arguments_name_and_status(tmp_path):
         [sys.executable, "-m", "pyscf_crop", script, "-h", "a b"], capture_output=True, text=True
     )
     assert (done.returncode, done.stdout) == (7, f"__main__ {[script, '-h', 'a b']} CROPDIIS\n")
+
+
+WORKERS = """
+import multiprocessing, os
+import joblib
+
+def mixer(_=None):
+    from pyscf_crop import accelerate
+    from pyscf import scf
+    return scf.hf.SCF.DIIS.__name__
+
+if __name__ == "__main__":
+    pools = [multiprocessing.get_context(way).Pool(1) for way in ("fork", "spawn", "forkserver")]
+    found = [pool.apply_async(mixer) for pool in pools]
+    names = joblib.Parallel(2)([joblib.delayed(mixer)()]) + [result.get(100) for result in found]
+    print(os.path.isabs(__file__), *names)
+"""
+
+
+def test_workers_get_the_switch_however_they_start(tmp_path):
+    (tmp_path / "job.py").write_text(WORKERS)
+    command = [sys.executable, "-m", "pyscf_crop", "job.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.split() == ["True", *["CROPDIIS"] * 4], done.stderr
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "$PY -m pyscf_crop -m job",
+        "$PY -E -m pyscf_crop -m job",
+        'eval "$($PY -m pyscf_crop --env)"; $PY job.py',
+    ],
+)
+def test_a_module_and_a_program_that_we_do_not_start(tmp_path, command):
+    (tmp_path / "job.py").write_text(
+        "import importlib.util\nimportlib.util.find_spec('pyscf')\n"
+        "from pyscf import scf\nprint(__name__, scf.hf.SCF.DIIS.__name__)"
+    )
+    (tmp_path / "sitecustomize.py").write_text("print('own')")
+    environment = os.environ | {"PY": sys.executable, "PYTHONPATH": str(tmp_path)}
+    command = command.replace("--env)", "--env | tail -1)")
+    done = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stdout.split()[-2:] == ["__main__", "CROPDIIS"], done.stderr
+    assert "-E" in command or done.stdout.split()[-3] == "own"
 
 
 def test_a_missing_script_is_named():

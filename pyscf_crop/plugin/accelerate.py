@@ -35,6 +35,10 @@ class Settings:
     stable: bool = False
     response: bool = True
 
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            checks.flag(name, value)
+
 
 @dataclass
 class Kernel:
@@ -71,7 +75,7 @@ class Accelerated(private.Hooks, Holding, Responding):
         seeks_minimum = not holds_a_state(self, given and not self._crop_continues)
         analysis = self._converge(dm0, seeks_minimum, **kwargs)
         if self._crop_settings.stable:
-            with _attributes(self, _crop_continues=True):
+            with attributes(self, _crop_continues=True):
                 follow_down(self, analysis, lambda guess: self._converge(guess, True, **kwargs))
         self._crop_minimum = self.mo_coeff if seeks_minimum else None
         return self.e_tot
@@ -89,7 +93,7 @@ class Accelerated(private.Hooks, Holding, Responding):
         if kernel.guess is None:
             kernel.guess, kernel.announced.cheap_guess = dm, True
             lib.logger.info(self, "CROP builds the Fock matrix of the initial guess cheaply")
-            with _attributes(self, _crop_cheap_build=True, **kernel.cheap):
+            with attributes(self, _crop_cheap_build=True, **kernel.cheap):
                 return super().get_veff(mol, dm)
         if (
             rest[0] if rest else kwargs.get("dm_last")
@@ -98,7 +102,7 @@ class Accelerated(private.Hooks, Holding, Responding):
         return super().get_veff(*args, **kwargs)
 
     def as_scanner(self) -> Any:
-        return _mix_in(super().as_scanner())
+        return mix_in(super().as_scanner())
 
     def undo_accelerate(self) -> Any:
         """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``."""
@@ -115,7 +119,7 @@ class Accelerated(private.Hooks, Holding, Responding):
             kernel.ending.finish()
 
     def after_conversion(self, converted: Any) -> Any:
-        return _mix_in(converted).set(_crop_settings=self._crop_settings)
+        return mix_in(converted).set(_crop_settings=self._crop_settings)
 
     def _converge(self, dm0: Any, seeks_minimum: bool, **kwargs: Any) -> Analysis | None:
         """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
@@ -126,7 +130,7 @@ class Accelerated(private.Hooks, Holding, Responding):
                 run, last = self.diis.run_of(self), None if ending is None else ending.last
             if ending is not None and ending.overtaken:
                 run, cycles = None, getattr(self, "cycles", 0)
-                with _attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):
+                with attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):
                     analysis = self._converge(self.make_rdm1(), seeks_minimum, **kwargs)
                 self.cycles = cycles + getattr(self, "cycles", 0)
                 return analysis
@@ -159,7 +163,7 @@ class Accelerated(private.Hooks, Holding, Responding):
         hooks = {} if ending is None else {"check_convergence": ending, "conv_check": ending}
         announced = Announced(holds=ending is not None, seeks_minimum=self._crop_continues)
         kernel = Kernel(id(self), announced, ending, cheap)
-        with self.diis.running(self, announced), _attributes(self, _crop_kernel=kernel, **hooks):
+        with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):
             yield ending
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -222,14 +226,7 @@ def accelerate(
             "accelerate needs a PySCF SCF or coupled-cluster object, or one for a Hessian, a "
             f"polarizability or excited states, not {type(mf).__name__}"
         )
-    options = {
-        "early_stop": early_stop,
-        "cheap_start": cheap_start,
-        "extrapolate": extrapolate,
-        "stable": stable,
-        "response": response,
-    }
-    settings = Settings(**{name: checks.flag(name, value) for name, value in options.items()})
+    settings = Settings(early_stop, cheap_start, extrapolate, stable, response)
     _require_first_order(mf, settings)
     try:
         Accelerated.require_conversion()
@@ -242,11 +239,16 @@ def accelerate(
             stacklevel=2,
         )
     if not isinstance(mf.diis, SCFMixer):
-        mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
-        mixer.rollback = mf.diis_space_rollback
-        mf.diis = mixer
+        mf.diis = mixer_for(mf)
     mf.diis_start_cycle, mf._crop_settings = 0, settings
-    return _mix_in(mf)
+    return mix_in(mf)
+
+
+def mixer_for(mf: Any) -> CROPDIIS:
+    """With the settings that `mf` has for PySCF's DIIS."""
+    mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
+    mixer.rollback = mf.diis_space_rollback
+    return mixer
 
 
 def _require_first_order(mf: Any, settings: Settings) -> None:
@@ -258,7 +260,7 @@ def _require_first_order(mf: Any, settings: Settings) -> None:
 
 
 @contextmanager
-def _attributes(mf: Any, **values: Any) -> Iterator[None]:
+def attributes(mf: Any, **values: Any) -> Iterator[None]:
     """Set attributes for a while. Unlike PySCF's ``temporary_env``, this leaves no copy of a class's own."""
     before = {name: vars(mf)[name] for name in values if name in vars(mf)}
     vars(mf).update(values)
@@ -272,7 +274,7 @@ def _attributes(mf: Any, **values: Any) -> Iterator[None]:
                 del vars(mf)[name]
 
 
-def _mix_in(mf: Any) -> Any:
+def mix_in(mf: Any) -> Any:
     for mixin, wanted in ((Accelerated, True), (Following, isinstance(mf, lib.SinglePointScanner))):
         if wanted and not isinstance(mf, mixin):
             lib.set_class(mf, (mixin, type(mf)))
@@ -285,4 +287,4 @@ def _plain_class(cls: Any) -> Any:
 
 
 def _new(cls: Any) -> Any:
-    return _mix_in(cls.__new__(cls))
+    return mix_in(cls.__new__(cls))

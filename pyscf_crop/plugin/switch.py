@@ -1,13 +1,27 @@
-"""`enable` and `disable`: CROP as the default of every SCF object, through PySCF's class attributes."""
+"""`enable` and `disable`: what `accelerate` gives, for every SCF object of the process.
 
-from contextlib import AbstractContextManager, ExitStack
+The mixer comes through PySCF's class attributes. The rest comes through wrappers of four entry points of its
+base classes, which lend an object the mixins for the length of a run.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import wraps
+from importlib import import_module
 from typing import Any
 
 from pyscf import scf
 
+from .. import private
 from ..scf.mixers import CROPDIIS
+from .accelerate import Accelerated, Settings, attributes, mix_in, mixer_for
+from .responses import mixin_for
 
-_replaced: dict[str, Any] = {}  # PySCF's own values, while the switch is on
+RESPONSES = (("pyscf.hessian.rhf", "HessianBase"), ("pyscf.tdscf.rhf", "TDBase"))
+GUESSES = ("pyscf.scf.atom_hf", "pyscf.scf.atom_ks", "pyscf.scf.atom_hf_pp")  # the atoms of an initial guess
+
+_replaced: dict[tuple[type, str], Any] = {}  # PySCF's own values, while the switch is on
+_settings: list[Settings] = []  # empty while it is off
 
 
 class StartCycle:
@@ -17,14 +31,21 @@ class StartCycle:
         self._usual = usual
 
     def __get__(self, mf: Any, cls: Any = None) -> int:
-        return 0 if mf is not None and mf.diis is True and mf.DIIS is CROPDIIS else self._usual
+        return 0 if mf is not None and _has_no_mixer(mf) else self._usual
 
 
-def enable() -> AbstractContextManager[Any]:
-    """Make `CROPDIIS` the mixer of every SCF run in this process, from the initial guess on.
+def enable(
+    *,
+    early_stop: bool = True,
+    cheap_start: bool = True,
+    extrapolate: bool = True,
+    stable: bool = False,
+    response: bool = True,
+) -> AbstractContextManager[Any]:
+    """Give every SCF run, Hessian and excited-state calculation in this process what `accelerate` would.
 
-    An object's own ``diis``, ``DIIS``, ``diis_start_cycle`` and other settings win. It takes effect at once;
-    used in a ``with`` statement, it is undone at the end of the block.
+    The options are those of `accelerate`. An object's own ``diis``, ``DIIS``, ``diis_start_cycle`` and other
+    settings win. It takes effect at once; used in a ``with`` statement, it is undone at the end of the block.
 
     Examples
     --------
@@ -34,16 +55,75 @@ def enable() -> AbstractContextManager[Any]:
     >>> round(float(mf.e_tot), 6)
     -7.861865
     """
-    block = ExitStack()
-    if not _replaced:
-        base = scf.hf.SCF
-        _replaced.update(DIIS=base.DIIS, diis_start_cycle=base.diis_start_cycle)
-        base.DIIS, base.diis_start_cycle = CROPDIIS, StartCycle(base.diis_start_cycle)
+    settings, block = Settings(early_stop, cheap_start, extrapolate, stable, response), ExitStack()
+    if _settings:
+        block.callback(_go_back, _settings[-1])
+    else:
+        base, scanner = scf.hf.SCF, scf.hf.SCF_Scanner
+        _replace(base, "DIIS", CROPDIIS)
+        _replace(base, "diis_start_cycle", StartCycle(base.diis_start_cycle))
+        _replace(base, "scf", _lending(base.scf, "scf"))
+        _replace(scanner, "__call__", _lending(scanner.__call__, "__call__"))
+        for module, name in RESPONSES:
+            if cls := getattr(import_module(module), name, None):
+                _replace(cls, "__init__", _with_solver(cls.__init__))
         block.callback(disable)
+    _settings[:] = [settings]
     return block
 
 
 def disable() -> None:
-    """Give PySCF its own defaults back. Objects that have a mixer of their own keep it."""
+    """Give PySCF its own defaults and entry points back. Objects that have a mixer of their own keep it, and
+    so do the Hessian and excited-state objects that were made meanwhile."""
+    _settings.clear()
     while _replaced:
-        setattr(scf.hf.SCF, *_replaced.popitem())
+        (cls, name), value = _replaced.popitem()
+        setattr(cls, name, value)
+
+
+def _go_back(settings: Settings) -> None:
+    _settings[:] = [settings] * len(_settings)
+
+
+def _replace(cls: type, name: str, value: Any) -> None:
+    _replaced[cls, name] = vars(cls)[name]
+    setattr(cls, name, value)
+
+
+def _has_no_mixer(mf: Any) -> bool:
+    return mf.diis is True and mf.DIIS is CROPDIIS
+
+
+def _lending(original: Callable[..., Any], name: str) -> Callable[..., Any]:
+    @wraps(original)
+    def entry(mf: Any, *args: Any, **kwargs: Any) -> Any:
+        # A subclass that overrides the entry point has begun its work, and must not be called again.
+        is_plain = getattr(type(mf), name) is entry and type(mf).__module__ not in GUESSES
+        if not (_settings and is_plain and _has_no_mixer(mf)) or hasattr(type(mf), "undo_soscf"):
+            return original(mf, *args, **kwargs)
+        with _lent(mf):
+            return getattr(type(mf), name)(mf, *args, **kwargs)
+
+    return entry
+
+
+@contextmanager
+def _lent(mf: Any) -> Iterator[None]:
+    plain, start = type(mf), mf.diis_start_cycle
+    with attributes(mf, _crop_settings=_settings[-1], diis=mixer_for(mf), diis_start_cycle=start):
+        try:
+            mix_in(mf)
+            yield
+        finally:
+            mf.__class__ = plain
+
+
+def _with_solver(original: Callable[..., None]) -> Callable[..., None]:
+    @wraps(original)
+    def __init__(method: Any, *args: Any, **kwargs: Any) -> None:
+        original(method, *args, **kwargs)
+        mf = vars(method).get("base") or private.reference(method)
+        if _settings and _settings[-1].response and not isinstance(mf, Accelerated):
+            mixin_for(method).added_to(method)
+
+    return __init__

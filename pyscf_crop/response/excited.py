@@ -36,11 +36,11 @@ class AcceleratedTD(ResponseMixin):
     def gen_vind(self, *args: Any, **kwargs: Any) -> Any:
         return self._crop_operator or super().gen_vind(*args, **kwargs)
 
-    def kernel(self, x0: Any = None, nstates: int | None = None) -> Any:
+    def kernel(self, x0: Any = None, nstates: int | None = None, *args: Any, **kwargs: Any) -> Any:
         log = lib.logger.new_logger(self)
-        if reason := _obstacle(self):
+        if reason := _obstacle(self) or "it has further arguments" * bool(args or kwargs):
             log.info("PySCF's own solver %s, since %s", DOING, reason)
-            return super().kernel(x0, nstates)
+            return super().kernel(x0, nstates, *args, **kwargs)
         job = Job(self, x0, log)
         if not (job.model and job.allowed.any()):
             return super().kernel(x0, nstates)

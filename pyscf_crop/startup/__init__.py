@@ -1,0 +1,1 @@
+"""The folder that `python -m pyscf_crop` puts on PYTHONPATH."""
