@@ -27,6 +27,7 @@ JOBS = (  # the form, the numbers of states, and the calculation
     ("TDHF", (5, 20), "formic acid", None, "def2-svp", "fitted"),
     ("TDA", (5,), "azobenzene", "lda,vwn", "6-31+g*", "fitted"),
 )
+LARGE = 250  # basis functions; beyond that the grid is level 1, to keep PySCF's run short
 
 
 def compare(form, count, mf, rival):
@@ -53,7 +54,10 @@ def compare(form, count, mf, rival):
 def main(first: int = 0, count: int = len(JOBS)) -> None:
     ratios = []
     for form, counts, *job in JOBS[first : first + count]:
-        mf = accelerate(make(*job)).run()
+        mf = accelerate(make(*job))
+        if mf.mol.nao > LARGE:
+            mf.grids.level = 1
+        mf.run()
         for states in counts:
             *pair, line = compare(form, states, mf, rival=job[1] in ("b3lyp", "camb3lyp", "pbe0"))
             ratios.append([*pair, bool(job[1])])
