@@ -49,7 +49,7 @@ def properties(mf):
 def errors(name):
     """For each property, the largest error of DIIS and of accelerate."""
     tight = properties(JOBS[name]().set(conv_tol=1e-13, conv_tol_grad=1e-9, max_cycle=200))
-    runs = properties(JOBS[name]()), properties(accelerate(JOBS[name]()))
+    runs = properties(JOBS[name]()), properties(accelerate(JOBS[name](), response=False))
     return {key: [float(np.abs(run[key] - value).max()) for run in runs] for key, value in tight.items()}
 
 
