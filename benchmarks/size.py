@@ -17,14 +17,12 @@ from time import perf_counter
 
 import compact
 import numpy as np
-from pyscf_crop.model.model_scf import DEPTH
-from pyscf_crop.model.preconditioner import Preconditioner
 
 from pyscf_crop.benchmark.cases import Case
 from pyscf_crop.benchmark.measure import measure
-from pyscf_crop.mixing.problem import Problem
-from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf.filling import Occupations
+from pyscf_crop.mixing.rotations import rotated
+from pyscf_crop.model.response import MATRICES, ResponseModel
+from pyscf_crop.model.surface import Surface
 from pyscf_crop.scf.recognise import system_of
 from pyscf_crop.threads import blas_threads
 
@@ -59,7 +57,7 @@ def run(mixer: str, method: str, *molecules: str) -> None:
         job = case(method, molecule)
         r = measure(job, mixer, 1e-8, 50)
         outcome = r.error or (
-            f"converged {r.converged} | E {r.energy:.8f} | {r.fock_builds} builds | {r.wall_seconds:.1f} s | "
+            f"converged {r.converged} | E {r.energy:.8f} | {r.all_builds} builds | {r.wall_seconds:.1f} s | "
             f"mixer {r.mixer_seconds:.1f} s | model {(r.model_bytes or 0) / 1e6:.0f} MB"
         )
         print(f"{molecule} | {job.build().mol.nao} functions | {method} | {mixer} | {outcome}", flush=True)
@@ -76,14 +74,16 @@ def threads(method: str, *molecules: str) -> None:
                 results.append(pool.apply(measure, (case(method, molecule), mixer, 1e-8, 50)))
         diis, two, one = results
         serial = max(2 * two.mixer_seconds - one.mixer_seconds, 0)
-        parallel = 2 * (two.wall_seconds - two.mixer_seconds) + one.mixer_seconds - serial
+        rest = two.wall_seconds - two.mixer_seconds
+        parallel = 2 * rest + one.mixer_seconds - serial
         print(
             f"{molecule} | {case(method, molecule).build().mol.nao} functions | {method}",
-            f"builds {diis.fock_builds}, {two.fock_builds} | dE {two.energy - diis.energy:.0e}",
+            f"builds {diis.fock_builds}, {two.all_builds} | dE {two.energy - diis.energy:.0e}",
             f"two threads: DIIS {diis.wall_seconds:.1f} s",
             f"ours {two.wall_seconds:.1f} (mixer {two.mixer_seconds:.2f})",
             f"one: {one.wall_seconds:.1f} ({one.mixer_seconds:.2f}) | model {two.model_bytes / 1e6:.0f} MB",
             f"speed-up {one.mixer_seconds / two.mixer_seconds:.2f} | serial {serial / one.mixer_seconds:.0%}",
+            f"PySCF's own {(one.wall_seconds - one.mixer_seconds) / rest:.2f}",
             f"estimate for {CORES} cores {(parallel + CORES * serial) / (2 * diis.wall_seconds):.2f}",
             sep=" | ",
             flush=True,
@@ -98,28 +98,30 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     mf = case("b3lyp", f"water:{waters}").build().set(max_memory=max_memory)
     s, dm = mf.get_ovlp(), np.asarray(mf.get_init_guess())
     fock = 0.3 * s + 0.3 * mf.mol.intor("int1e_kin") - 0.8 * s @ dm @ s
-    system, problem = system_of(s, fock, mf), Problem("E", known_occupations=True, aufbau=True)
-    start = system.point(fock, dm)
+    system = system_of(s, fock, mf)
+    start = system.point(fock, mf.make_rdm1(*_filled(mf, fock, s)))
     gc.collect()
     tracemalloc.start()
     with blas_threads(len(s)):
         begun = perf_counter()
         model = ResponseModel(mf, system, start)
         built = perf_counter()
-        scf = Preconditioner(model, system, problem).problem_about(
-            start, Occupations(mf, system, problem, start.dm), problem
-        )
-        outer, inner = (scf._iteration(start, DEPTH) for _ in range(2))  # each allocates its whole history
-        for iteration in (outer, inner):
-            iteration.step(start, None)
+        surface = Surface(system, start, model, 0.0)
+        histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
         ready = perf_counter()
-        inner.step(scf._evaluate(start), None)
+        surface(rotated(system, start.dm, 1e-3 * model.preconditioner(start)(start.residual)))
         step = perf_counter() - ready
+    del histories
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     times = f"set-up {built - begun:.1f} s | step {step:.2f} s"
     print(f"{len(s)} functions | {times} | peak {peak:.0f} MB | {model.description}", flush=True)
     return len(s), built - begun, step, peak
+
+
+def _filled(mf, fock, overlap):
+    levels, orbitals = mf.eig(fock, overlap)
+    return orbitals, mf.get_occ(levels, orbitals)
 
 
 def model(max_memory: str, *sizes: str) -> None:

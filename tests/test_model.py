@@ -87,6 +87,29 @@ def test_hypercontracted_model(hypercontraction, make):
     assert all(cycle.model_steps for cycle in mf.diis.record)
 
 
+def test_the_hypercontracted_model_has_no_subnormal_numbers():
+    """Intel's processors are a hundred times slower on them."""
+    mol = molecule("; ".join(f"He 0 0 {2.1 * i}" for i in range(8)))
+    orbitals = np.linalg.inv(np.linalg.cholesky(mol.intor("int1e_ovlp"))).T
+    aux = auxbasis.auxiliary_molecule(mol, auxbasis.LEAN)
+    method = response.Method.of(scf.RHF(mol))
+    integrals = hypercontracted.HypercontractedIntegrals(mol, aux, method, orbitals, 100)
+    sizes = abs(integrals.values[integrals.values != 0])
+    assert sizes.min() ** 2 > np.finfo(np.float32).tiny
+
+
+@pytest.mark.parametrize("make", [molecule, cation])
+def test_screening_saves_model_steps(monkeypatch, make):
+    def run():
+        mf = solve(accelerate(ks(make(basis="def2-svp"), "pbe")))
+        return mf.e_tot, sum(cycle.model_steps for cycle in mf.diis.record)
+
+    energy, steps = run()
+    monkeypatch.setattr(response, "Screening", lambda system, orbitals, pairs: orbitals.precondition)
+    plain_energy, plain_steps = run()
+    assert energy == pytest.approx(plain_energy, abs=1e-8, rel=0) and steps < plain_steps
+
+
 def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontraction):
     memory = hypercontracted.HypercontractedIntegrals.memory
     assert memory(3000, 3750, 24000, True)[1] < 10**2.01 * memory(300, 375, 2400, True)[1]

@@ -5,7 +5,7 @@ import pytest
 from helpers import MIXERS, PAPER, ROUTES, count_builds, ks, molecule, pruned, solve
 from pyscf import scf
 
-from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop import CROPDIIS, accelerate, stability
 from pyscf_crop.benchmark.cases import suite
 
 CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in suite(name)}
@@ -17,7 +17,6 @@ CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in 
     [
         "hooo_radical_uhf",
         "nexe_ecp_core_guess",
-        "h2o_stretched_core_guess",
         "h2o_cation_core_guess",
         "bo_rohf_core_guess",
         "cr_atom_septet_rohf",
@@ -28,6 +27,14 @@ CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in 
 def test_hard_cases_reach_the_lowest_known_energy(name, route):
     mf = solve(ROUTES[route](CASES[name].build()), max_cycle=100)
     assert mf.converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-3
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_torn_water_reaches_one_of_its_two_lowest_minima(route):
+    """They are 1.2 mEh apart, and rounding chooses between them."""
+    case = CASES["h2o_stretched_core_guess"]
+    mf = solve(ROUTES[route](case.build()), max_cycle=100)
+    assert mf.converged and mf.e_tot < case.lowest_known_energy + 1.3e-3 and stability(mf).stable
 
 
 @pytest.mark.parametrize("name", ["sco_rohf", "uo2_ecp_uhf", "h8_near_dependent", "h24_chain_pbe", "feh_uhf"])
@@ -65,5 +72,3 @@ def test_a_broken_symmetry_guess_is_respected():
     mol = molecule("H 0 0 0; H 0 0 2.5")
     guess = np.array([np.diag([1.0, 0, 0, 0]), np.diag([0, 0, 1.0, 0])])
     assert accelerate(scf.UHF(mol)).kernel(guess) == pytest.approx(scf.UHF(mol).kernel(guess), abs=1e-8)
-
-

@@ -7,9 +7,9 @@ import numpy as np
 from ..threads import blas_threads
 from .functional import TO_SPINS
 from .interface import NotApplicable
-from .molecule.fitted import FittedIntegrals
 from .molecule.interaction import MolecularInteraction
-from .molecule.pair_products import FittedPairs, HypercontractedPairs, xc_products
+from .molecule.pair_products import xc_products
+from .precision import single
 from .response import DEPENDENT, MATRICES, budget_of
 from .terms import Terms
 
@@ -40,9 +40,7 @@ class LinearModel:
         fock = overlap @ (orbitals * levels) @ orbitals.T @ overlap
         values, vectors = np.linalg.eigh(overlap)
         resolved = (vectors * (values > DEPENDENT)) @ vectors.T
-        self._occupied, self._others = (
-            [(resolved @ c).astype(np.float32) for c in a] for a in (occupied, others)
-        )
+        self._occupied, self._others = ([single(resolved @ c) for c in a] for a in (occupied, others))
         self._size, self._triplet, self.products = n, triplet, 0
 
         channels = 2 if triplet else len(occupied)
@@ -50,8 +48,7 @@ class LinearModel:
             parts = MolecularInteraction(
                 mf, overlap, fock, channels, budget_of(mf, MATRICES * fock.nbytes), True
             )
-            pairs: Any = FittedPairs if isinstance(parts.integrals, FittedIntegrals) else HypercontractedPairs
-            self._pairs = [pairs(parts.integrals, c) for c in self._occupied]
+            self._pairs = [parts.pairs(c) for c in self._occupied]
             self._grid, self._has_exchange = parts.grid, parts.has_exchange
             if self._grid:
                 self._kernel = self._spin_kernel(parts, np.reshape(mf.make_rdm1(), (-1, n, n)))
@@ -81,16 +78,15 @@ class LinearModel:
         ]
 
     def _batch(self, x: Any, y: Any) -> list[np.ndarray]:
-        x, y = (
-            a and [s.astype(np.float32) @ c.T for s, c in zip(a, self._others, strict=True)] for a in (x, y)
-        )
+        x, y = (a and [single(s) @ c.T for s, c in zip(a, self._others, strict=True)] for a in (x, y))
         total = x if y is None else [a + b for a, b in zip(x, y, strict=True)]
         results = [np.zeros_like(spin) for spin in x]
         if any(spin.any() for spin in total):  # an imaginary density has no charge
             if self._grid:
                 results = xc_products(self._grid, self._kernel, self._occupied, total)
             if not self._triplet:
-                fit = sum(p.fit(spin) for p, spin in zip(self._pairs, total, strict=True)) * (2 // len(x))
+                fits = [p.fit(spin) for p, spin in zip(self._pairs, total, strict=True)]
+                fit = np.sum(fits, axis=0) * (2 // len(x))
                 results = [r + p.coulomb(fit) for r, p in zip(results, self._pairs, strict=True)]
         for spin, (result, pairs) in enumerate(zip(results, self._pairs, strict=True)):
             if self._has_exchange and result.size:

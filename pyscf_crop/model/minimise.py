@@ -1,6 +1,7 @@
 """Direct minimisation of the model's energy, with whole occupations.
 
-This is L-BFGS (Nocedal 1980) on orbital rotations, preconditioned by the orbital energy gaps.
+This is L-BFGS (Nocedal 1980) on orbital rotations. It is preconditioned by the orbital energy gaps or, if
+the model can, by `Screening`.
 """
 
 from collections import deque
@@ -10,20 +11,27 @@ import numpy as np
 
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
+from .response import ResponseModel
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
 LONGEST = 0.5  # norm of a rotation; the trapezoid rule for the energy is good to its cube
+STALE = 0.2  # of that; the orbitals may turn so far before the preconditioner is made anew
 TRIES = 4  # of a step, each a third as long as the last
 
 
 def minimise(
-    system: System, evaluate: Callable[[np.ndarray], Point], start: Point, target: float
+    system: System,
+    evaluate: Callable[[np.ndarray], Point],
+    start: Point,
+    target: float,
+    model: ResponseModel | None = None,
 ) -> tuple[Point, bool]:
     """The lowest point reached from `start`, and whether its residual is under `target`."""
     point, dot = start, system.overlap_of
     pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
     longest = LONGEST * np.sqrt(len(system.overlap))
+    moved, scale = np.inf, 1.0
     for _ in range(MAX_STEPS):
         if np.linalg.norm(point.residual) <= target:
             return point, True
@@ -31,7 +39,10 @@ def minimise(
         for step, change in reversed(pairs):
             factors.append(dot(step, direction) / dot(step, change))
             direction = direction - factors[-1] * change
-        direction = Orbitals(system, point).precondition(direction)
+        if moved > STALE * longest:
+            moved = 0.0
+            precondition = model.preconditioner(point) if model else Orbitals(system, point).precondition
+        direction = scale * precondition(direction)
         for (step, change), factor in zip(pairs, reversed(factors), strict=True):
             direction = direction + (factor - dot(change, direction) / dot(step, change)) * step
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
@@ -52,5 +63,7 @@ def minimise(
             change = change - point.residual * (expected - curvature) / (5 * expected)
         if expected > 0:
             pairs.append((direction, change))
-        point = trial
+        if len(pairs) == 1 and curvature > expected > 0:  # the length that the first step should have had
+            scale = min(5 * expected / curvature, 2.0)
+        point, moved = trial, moved + float(np.linalg.norm(direction))
     return point, False

@@ -7,9 +7,11 @@ import numpy as np
 from pyscf import lib, scf
 
 from .. import private
+from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
 from .interface import Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
+from .screening import Screening
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 
@@ -34,7 +36,7 @@ class ResponseModel:
     def __init__(self, mf: Any, system: System, point: Point) -> None:
         if mf is None:
             raise NotApplicable("update() was not given the SCF object")
-        self._spin = _spin_layout(mf, system)
+        self._system, self._spin = system, _spin_layout(mf, system)
         dm, fock = (self._spin.channels(matrix) for matrix in (point.dm, point.fock))
         overlap = self._spin.channels(system.overlap[None])[0]
         if isinstance(self._spin, Spinors):
@@ -73,6 +75,15 @@ class ResponseModel:
     def description(self) -> str:
         text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
+
+    def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
+        """From a residual near the `point`, to roughly the rotation that would cause it."""
+        system, interaction = self._system, self._interaction
+        orbitals = Orbitals(system, point)
+        plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
+        if plain or self._resolved is not None or not isinstance(interaction, MolecularInteraction):
+            return orbitals.precondition
+        return Screening(system, orbitals, interaction.pairs)
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single

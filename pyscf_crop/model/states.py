@@ -17,7 +17,7 @@ from .surface import Surface
 Fill = Callable[[Point], tuple[np.ndarray, float]]  # the density and energy offset for a point's Fock matrix
 
 LOOSEST = 0.03  # a residual that fixes the order of the orbitals, however bad the start
-TIGHTEST = 1e-4  # times the loop's tolerance; a start that is exact by symmetry has only rounding left
+TIGHTEST = 0.01  # times the loop's tolerance; even along a mode of 0.001 Eh, little of conv_tol is then left
 RELAXATION = 0.3  # Eh; relaxing the orbitals cannot win back a dearer swap
 PAIRS = 6  # of levels that are swapped in each spin, as a d shell has; the cheaper half are relaxed
 AS_LOW = 2e-3  # Eh; the model cannot tell two states apart by less
@@ -43,7 +43,7 @@ def target_for(surface: Surface, norm: float, tolerance: float) -> float:
 def nearest_state(surface: Surface, fill: Fill, start: Point, tolerance: float) -> State:
     system = surface.system
     target = target_for(surface, float(np.linalg.norm(start.residual)), tolerance)
-    point, solved = minimise(system, surface, start, target)
+    point, solved = minimise(system, surface, start, target, surface.model)
     refilled = fill(Orbitals(system, point).settled())[0]
     energy, aufbau = surface.energy(point), system.distance(refilled, point.dm) < SAME_STATE
     return State(

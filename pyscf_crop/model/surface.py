@@ -47,7 +47,7 @@ class Surface:
         others: Iterable[Point] = (),
         shift: Shift | None = None,
     ) -> None:
-        self.system, self.centre, self.penalty, self._model = system, centre, penalty, model
+        self.system, self.centre, self.penalty, self.model = system, centre, penalty, model
         self.steps, self.accuracy = 0, model.accuracy if model else NO_MODEL
         self._shift = shift or (lambda _: 0.0)
         self.allowed: Callable[[np.ndarray], np.ndarray] = lambda residual: residual
@@ -83,22 +83,22 @@ class Surface:
         """Relative to the centre. Simpson's rule serves where the functional's curvature varies."""
         system, centre = self.system, self.centre
         energy, step = system.energy_step(centre, point), point.dm - centre.dm
-        if self._model and self._model.stiffness and system.squared_length(step) > STRAIGHT**2:
+        if self.model and self.model.stiffness and system.squared_length(step) > STRAIGHT**2:
             bend = 2 * self.fock(centre.dm + step / 2) - centre.fock - point.fock
             energy += system.trace(bend, step) / 3
         return energy
 
     def bias(self, point: Point) -> float:
         """What `STIFFNESS` adds to the energy, and must not count against another state."""
-        return STIFFNESS * bool(self._model) * self.system.squared_length(point.dm - self.centre.dm) / 2
+        return STIFFNESS * bool(self.model) * self.system.squared_length(point.dm - self.centre.dm) / 2
 
     def _modelled(self, dm: np.ndarray) -> np.ndarray | float:
         shift = self._shift(dm) - self._shift(self.centre.dm)
-        if self._model is None or self._response is None:
+        if self.model is None or self._response is None:
             return shift
         self.steps += 1
         change, s = self._response(dm), self.system.overlap
         if not np.isfinite(change).all():
             raise NotApplicable("it gave NaN or infinity")
-        stiffness = max(self._model.stiffness, STIFFNESS)
+        stiffness = max(self.model.stiffness, STIFFNESS)
         return shift + change + stiffness / self._capacity * (s @ (dm - self.centre.dm) @ s)

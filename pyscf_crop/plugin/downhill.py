@@ -119,7 +119,7 @@ def _downhill(analysis: Analysis, mode: Mode) -> np.ndarray:
             def evaluate(density: np.ndarray) -> Point:
                 return system.evaluate(saddle.fock + response(density), density)
 
-            minima = [minimise(system, evaluate, evaluate(start), SETTLED)[0] for start in starts]
+            minima = [minimise(system, evaluate, evaluate(dm), SETTLED, analysis.model)[0] for dm in starts]
             lowest = min(minima, key=lambda point: system.energy_step(saddle, point))
             dm = lowest.dm if system.energy_step(saddle, lowest) < -LOWER else dm
     return system.native(dm)

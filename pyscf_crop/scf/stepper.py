@@ -18,7 +18,7 @@ from ..model.open_shell import OpenShell
 from ..model.response import ResponseModel
 from ..model.self_consistent import held_state, smeared_state
 from ..model.states import lowest_state, nearest_state
-from ..model.surface import Shift, Surface
+from ..model.surface import REACH, Shift, Surface
 from .call import Call
 from .filling import Occupations
 
@@ -98,8 +98,9 @@ class Stepper:
             unsettled = swap or (
                 guess and self.model and system.distance(state.point.dm, start.dm) > SAME_STATE
             )
-            if unsettled and (mixed := held_state(surface, fill, shift, tolerance)):
-                rival = nearest_state(surface, refill, surface(*fill(mixed)), tolerance)
+            mixed = held_state(surface, fill, shift, tolerance) if unsettled else None
+            if mixed and system.distance(dm := fill(mixed)[0], state.point.dm) > REACH:
+                rival = nearest_state(surface, refill, surface(dm), tolerance)
                 state = min(state, rival, key=lambda candidate: candidate.rank)
             state = lowest_state(surface, refill, state, tolerance, swap, trust.refused)
             if not self._shell.is_placed or system.distance(state.point.dm, centre.dm) > SAME_STATE:

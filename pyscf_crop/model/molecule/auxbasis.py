@@ -5,6 +5,7 @@ energies. Each angular momentum gets an even-tempered ladder of exponents, place
 Slater's screening rules give the atom's two outermost shells.
 """
 
+from functools import cache
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -61,6 +62,7 @@ def auxiliary_molecule(mol: Any, tier: Tier) -> Any:
     return df.addons.make_auxmol(quiet, basis)
 
 
+@cache  # a trajectory asks at every geometry
 def shells(z: int, tier: Tier) -> list[list[Any]]:
     period = 1 + int(np.searchsorted(NOBLE_GASES, z))
     filling = np.zeros((9, 4))  # electrons by n and l

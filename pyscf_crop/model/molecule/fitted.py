@@ -6,6 +6,7 @@ import numpy as np
 from pyscf import df
 
 from ..interface import Method
+from ..precision import single
 
 RANK_CUT = 2e-4  # of the largest eigenvalue of a density change; well below the fitting error
 METRIC_CUT = 1e-6  # fitting functions more dependent than this would only amplify rounding
@@ -37,7 +38,7 @@ class FittedIntegrals:
         rows, columns = np.tril_indices(mol.nao)
         pair = np.empty((mol.nao, mol.nao), np.intp)
         pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
-        packed = fit.T.astype(np.float32) @ df.incore.aux_e2(mol, aux, aosym="s2ij").T.astype(np.float32)
+        packed = single(fit.T) @ single(df.incore.aux_e2(mol, aux, aosym="s2ij").T)
         self.tensor = packed.take(pair, axis=1)
         self.nbytes = self.tensor.nbytes
 

@@ -16,11 +16,14 @@ from scipy.linalg import solve_triangular
 from ... import private
 from ...threads import meanwhile, parallel_map, workers
 from ..interface import Method
+from ..precision import single
 from .fitted import fitting_functions
 from .points import interpolation_points
 
 ROWS = 384  # points in a strip: enough for fast matrix products, and few enough to stay in the cache
-RIDGE = 1e-6  # added to the unit diagonal of the normal equations, well above single precision's rounding
+# Added to the unit diagonal of the normal equations: the root of single precision's rounding, which a smaller
+# one amplifies wherever the points are nearly redundant, as they are in an aromatic ring.
+RIDGE = 3e-4
 OVERLAPPING = 1e-4  # a pair of shells whose product is smaller than this has no integrals
 
 
@@ -34,7 +37,7 @@ class HypercontractedIntegrals:
         height = self._height = _strip_height(len(points), workers(mol.nao))
         self.strips = [slice(i, min(i + height, len(points))) for i in range(0, len(points), height)]
         fit, shares = fitting()
-        fit = fit.astype(np.float32)
+        fit = single(fit)
         del fitting
         weighted, duals = self._evaluate(mol, points, orbitals)
         self.zeta = self._projected_integrals(mol, aux, duals, fit)
@@ -52,10 +55,10 @@ class HypercontractedIntegrals:
         """Bytes held, work arrays included, and bytes at the peak of the set-up."""
         triangle = count * (count + ROWS) // 2
         held = 4 * (count * (3 * n + naux + ROWS * workers(n)) + exchange * triangle)
-        return held, max(held, 8 * triangle + 12 * count * (n + naux), 32 * naux**2 + 20 * count * n)
+        return held, max(held, 4 * triangle + 12 * count * (n + naux), 32 * naux**2 + 20 * count * n)
 
     def coulomb(self, dm: np.ndarray) -> np.ndarray:
-        values, dm = self.values, dm.astype(np.float32)
+        values, dm = self.values, single(dm)
         density = np.concatenate(
             self._map(lambda rows: np.einsum("gi,gi->g", values[rows] @ dm, values[rows]))
         )
@@ -64,7 +67,7 @@ class HypercontractedIntegrals:
 
     def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
         """For a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
-        values, dm = self.values, dm.astype(np.float32)
+        values, dm = self.values, single(dm)
         half = np.empty_like(values)
 
         def strip(rows: slice) -> None:
@@ -88,14 +91,14 @@ class HypercontractedIntegrals:
     def _evaluate(self, mol: Any, points: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keep f_i(g). Return the orbitals there, W, scaled to rows of unit length, and u = W C^T."""
         self.values, duals = (np.empty((len(points), mol.nao), np.float32) for _ in range(2))
-        weighted = np.empty((len(points), orbitals.shape[1]))
+        weighted, orbitals = np.empty((len(points), orbitals.shape[1]), np.float32), single(orbitals)
 
         def evaluate(rows: slice) -> None:
-            values = mol.eval_gto("GTOval", points[rows])
-            weighted[rows] = values @ orbitals
-            scale = np.linalg.norm(weighted[rows], axis=1)[:, None]
-            weighted[rows] /= scale
-            self.values[rows], duals[rows] = values / scale, weighted[rows] @ orbitals.T
+            values = single(mol.eval_gto("GTOval", points[rows]))
+            at_points = values @ orbitals
+            scale = np.linalg.norm(at_points, axis=1)[:, None]
+            weighted[rows] = single(at_points / scale)
+            self.values[rows], duals[rows] = values / scale, single(weighted[rows] @ orbitals.T)
 
         self._map(evaluate)
         return weighted, duals
@@ -121,12 +124,12 @@ class HypercontractedIntegrals:
     def _solve_normal_equations(self, weighted: np.ndarray) -> None:
         """zeta <- ((W W^T)^2 + RIDGE)^-1 zeta, by a Cholesky factor that stores one triangle only."""
         strips, zeta = self.strips, self.zeta
-        factor = self._map(lambda rows: np.square(weighted[rows] @ weighted[: rows.stop].T))
+        factor = self._map(lambda rows: single(np.square(weighted[rows] @ weighted[: rows.stop].T)))
         inverses = []
         for index, (rows, strip) in enumerate(zip(strips, factor, strict=True)):
             done, one = strip[:, : rows.start], np.eye(len(strip))
             lower = np.linalg.cholesky(strip[:, rows] + RIDGE * one)
-            inverses.append(solve_triangular(lower, one, lower=True))
+            inverses.append(single(solve_triangular(lower, one, lower=True)))
 
             def eliminate(later: np.ndarray, rows: slice = rows, done: np.ndarray = done) -> None:
                 later[:, rows] = (later[:, rows] - later[:, : rows.start] @ done.T) @ inverses[-1].T
@@ -135,7 +138,7 @@ class HypercontractedIntegrals:
             parallel_map(eliminate, factor[index + 1 :], self._size)
 
         def substitute(columns: slice) -> None:
-            x = zeta[:, columns].astype(float)
+            x = zeta[:, columns].copy()
             for rows, strip, inverse in zip(strips, factor, inverses, strict=True):
                 x[rows] = inverse @ (x[rows] - strip[:, : rows.start] @ x[: rows.start])
             for rows, strip, inverse in zip(strips[::-1], factor[::-1], inverses[::-1], strict=True):
@@ -164,7 +167,7 @@ def _atom_integrals(mol: Any, both: Any, first: int, last: int) -> tuple[slice, 
     near = np.flatnonzero(decay < -np.log(OVERLAPPING))
     subset = private.with_shells(both, np.concatenate([near, np.arange(mol.nbas, both.nbas)]))
     shells = (len(near) - (last - first), len(near), 0, len(near), len(near), subset.nbas)
-    integrals = subset.intor("int3c2e", shls_slice=shells).astype(np.float32, order="C")
+    integrals = single(subset.intor("int3c2e", shls_slice=shells))
     offsets = mol.ao_loc
     partners = np.concatenate([np.arange(offsets[shell], offsets[shell + 1]) for shell in near])
     integrals[:, partners < offsets[first]] *= 2

@@ -12,6 +12,7 @@ from .auxbasis import TIERS, Tier, auxiliary_molecule
 from .fitted import FittedIntegrals
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
+from .pair_products import FittedPairs, HypercontractedPairs
 
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
 REACH = 1.0
@@ -67,6 +68,12 @@ class MolecularInteraction:
         self.rough += ["the functional, for lack of memory"] * (xc_type != method.xc_type)
         self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self.grid else 0.0
         self.nbytes = self.integrals.nbytes + (self.grid.nbytes if self.grid else 0)
+
+    def pairs(self, occupied: np.ndarray) -> FittedPairs | HypercontractedPairs:
+        """The integrals with one index in the `occupied` orbitals."""
+        if isinstance(self.integrals, FittedIntegrals):
+            return FittedPairs(self.integrals, occupied)
+        return HypercontractedPairs(self.integrals, occupied)
 
     def set_reference(self, dm: np.ndarray) -> None:
         if self.grid:

@@ -4,6 +4,7 @@ For one spin with the occupied orbitals C, the amplitudes x[m, i, mu] and y[m, i
 D_m = x_m^T C^T + C y_m. A potential V is returned as (V C)^T, laid out like x. All is in single precision.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ class FittedPairs:
     def __init__(self, integrals: FittedIntegrals, occupied: np.ndarray) -> None:
         self._tensor, self._shares = integrals.tensor, integrals.shares[:, None, None]
         self._half = occupied.T @ self._tensor  # [P, i, mu]
-        self._weighted = self._half @ occupied * self._shares  # [P, i, j]
+        self._occupied = occupied
+
+    @cached_property
+    def _weighted(self) -> np.ndarray:
+        return self._half @ self._occupied * self._shares  # [P, i, j]
 
     def fit(self, x: np.ndarray) -> np.ndarray:
         """The charge density of `x` in the fitting basis."""

@@ -8,10 +8,10 @@ from scipy.linalg.lapack import spstrf
 from scipy.spatial import KDTree
 
 from ...threads import parallel_map
+from ..precision import single
 from .grid import atom_grids
 
 NEGLIGIBLE = 1e-6  # of an atom's first pivot: the rounding of single precision
-TINY = 1e-9  # the fourth power of a smaller value would be denormal, and very slow
 
 
 def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarray:
@@ -23,15 +23,13 @@ def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarr
     centres, grids = mol.atom_coords(), dft.gen_grid.Grids(mol)
     grids.verbose = 0
     shells = grids.gen_atomic_grids(mol, atom_grids(mol), prune=None)
-    tree, orbitals = KDTree(centres), orbitals.astype(np.float32)
+    tree, orbitals = KDTree(centres), single(orbitals)
 
     def ranked(atom: int) -> tuple[np.ndarray, np.ndarray]:
         offsets, volumes = shells[mol.atom_symbol(atom)]
         own = tree.query(centres[atom] + offsets)[0] > np.linalg.norm(offsets, axis=1) - 1e-6
         points = centres[atom] + offsets[own]
-        values = mol.eval_gto("GTOval", points).astype(np.float32) @ orbitals
-        values = values * (abs(volumes[own, None]) ** 0.25).astype(np.float32)
-        values[abs(values) < TINY] = 0
+        values = single(single(mol.eval_gto("GTOval", points) * abs(volumes[own, None]) ** 0.25) @ orbitals)
         gram = values @ values.T
         gram *= gram
         factor, order, rank, _ = spstrf(gram.T, NEGLIGIBLE * gram.diagonal().max(), overwrite_a=True)
