@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
     from .vector import VectorCROPDIIS
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CROPDIIS",
     "RCROPDIIS",

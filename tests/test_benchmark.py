@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import closing
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -69,6 +70,23 @@ def test_users_file_from_command_to_plots(tmp_path, capsys):
     assert main(command) == 2 and results(out) == first
 
 
+def test_whole_jobs_agree_and_take_fewer_builds(tmp_path, capsys):
+    (path := tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 1.5\n")
+    options = ["--basis", "6-31g", "--mixers", "cdiis,accelerate", "--out", str(tmp_path), "--states"]
+    assert main([str(path), "--task", "optimisation,frequencies,spectrum", *options, "2"]) == 0
+    assert "lih:frequencies: accelerate and cdiis differ by at most" in capsys.readouterr().out
+    found = results(tmp_path)
+    assert [len(result["values"]) for result in found] == [0, 0, 1, 1, 2, 2]
+    for theirs, ours, tolerance in zip(found[::2], found[1::2], (0, 0.1, 1e-5), strict=True):
+        assert ours["converged"] and ours["energy"] == pytest.approx(theirs["energy"], abs=1e-7, rel=0)
+        assert ours["values"] == pytest.approx(theirs["values"], abs=tolerance, rel=0)
+        assert ours["fock_builds"] < theirs["fock_builds"]
+        assert 0 < ours["products"] < theirs["products"] or not ours["values"]
+    assert found[0]["energy"] < found[2]["energy"] - 1e-3
+    assert main([str(path), "--task", "spectrum", *options, "3"]) == 2
+    assert "states of lih:spectrum" in capsys.readouterr().err
+
+
 class Fatal(float):
     """Ends the process that unpickles it."""
 
@@ -116,6 +134,9 @@ def test_an_interrupted_run_resumes(tmp_path, how):
         (["none.xyz"], "none.xyz"),
         (["hard", "--xc", "pbe"], "--xc"),
         (["--cases", "x"], "no case"),
+        (["--task", "nmr"], "unknown task"),
+        (["solids", "--task", "frequencies"], "needs a molecule"),
+        (["--task", "spectrum", "--states", "0"], "--states"),
     ],
 )
 def test_bad_arguments_stop_before_any_work(tmp_path, capsys, arguments, cause):
@@ -135,7 +156,7 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
         Store(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4)])
+@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4)])
 def test_stored_results_open_whole(tmp_path, version, count):
     shutil.copy(Path(__file__).parent / "data" / f"results-v{version}.json", tmp_path / "results.json")
     with closing(Store(tmp_path)) as store:
@@ -170,3 +191,8 @@ def test_resuming_retries_what_ran_out_of_memory(tmp_path, error, retried):
 def test_each_contender_has_a_colour_of_its_own():
     assert len({style_of(name)["color"] for name in contenders.CONTENDERS}) == len(contenders.CONTENDERS)
     assert style_of("crop:3")["color"] == style_of("crop")["color"] and style_of("crop:3") != style_of("crop")
+
+
+def test_every_script_of_the_measured_results_imports():
+    scripts = sorted((Path(__file__).parents[1] / "benchmarks").glob("*.py"))
+    assert scripts and all(import_module(script.stem).__doc__ for script in scripts)

@@ -175,14 +175,16 @@ def test_coupled_cluster_resumes(tmp_path, from_amplitudes):
     assert len(mycc.diis.record) <= len(whole.diis.record) - 5
 
 
-def test_version_one_scf_file(tmp_path):
-    mixer = CROPDIIS(precondition=False).restore(shutil.copy(DATA / "scf-v1.h5", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_scf_files(tmp_path, version):
+    mixer = CROPDIIS(precondition=False).restore(shutil.copy(DATA / f"scf-v{version}.h5", tmp_path))
     assert mixer.get_num_vec() == 3
     found = energies(scf.RHF(molecule(basis="sto-3g")), mixer)
     assert found[1] == pytest.approx(scf.RHF(molecule(basis="sto-3g")).kernel(), abs=1e-8, rel=0)
 
 
-def test_version_one_vector_file():
-    mixer = VectorCROPDIIS().restore(DATA / "vector-v1.h5", inplace=False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_vector_files(version):
+    mixer = VectorCROPDIIS().restore(DATA / f"vector-v{version}.h5", inplace=False)
     x = mixer.update(np.cos(np.arange(4.0)))
     assert mixer.record[0].kind == "restored" and np.allclose(x, np.cos(x), atol=1e-3)

@@ -7,7 +7,18 @@ from typing import Any
 
 from pyscf import dft, gto, scf
 
-SUITES = ("everyday", "hard", "large", "extra", "no_aufbau", "solids", "spinors", "saddles", "metals")
+SUITES = (
+    "everyday",
+    "hard",
+    "large",
+    "extra",
+    "no_aufbau",
+    "solids",
+    "spinors",
+    "saddles",
+    "metals",
+    "complexes",
+)
 QUICK = (
     "h2co_pbe",
     "hcooh_b3lyp",
@@ -28,7 +39,7 @@ class Case:
     """`atom` is ``"symbol x y z; ..."``; `lowest_known_energy` is not a proven minimum.
 
     `cell` has the fields of `solids.Lattice`. `smearing` is the width of a Fermi function, in Eh.
-    `spin_orbit` is "x2c" or "ecp".
+    `spin_orbit` is "x2c" or "ecp". `job` is one of `jobs.JOBS`, and `states` is for a spectrum.
     """
 
     name: str
@@ -49,6 +60,8 @@ class Case:
     cell: dict[str, Any] | None = None
     smearing: float | None = None
     spin_orbit: str | None = None
+    job: str = "energy"
+    states: int | None = None
 
     def build(self) -> Any:
         """A new, silent SCF object that shares nothing with any other."""

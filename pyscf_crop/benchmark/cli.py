@@ -14,6 +14,7 @@ from pyscf import lib
 
 from . import contenders, report, runner
 from .cases import SUITES, Case, InputError, quick, suite
+from .jobs import JOBS, STATES, with_job
 from .molecules import MOLECULAR_BASIS, PERIODIC_BASIS, Chemistry, user_case
 from .store import Store
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _benchmark(options: argparse.Namespace) -> None:
-    for name in ("jobs", "max_cycle", "conv_tol"):
+    for name in ("jobs", "max_cycle", "conv_tol", "states"):
         if not 0 < getattr(options, name) < math.inf:
             raise InputError(f"--{name.replace('_', '-')} must be positive, not {getattr(options, name)}")
     labels = contenders.available() if options.mixers == "all" else options.mixers.split(",")
@@ -45,7 +46,8 @@ def _benchmark(options: argparse.Namespace) -> None:
         or min(options.kpts or [1]) < 1
     ):
         raise InputError("--smearing and --kpts must be positive")
-    cases = _cases(options)
+    tasks = dict.fromkeys(task.strip() for task in options.task.split(","))
+    cases = [with_job(case, task, options.states) for case in _cases(options) for task in tasks]
     if options.dry_run:
         return
     threads = max(1, lib.num_threads() // options.jobs)
@@ -116,6 +118,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B:SPACE",
         help=f"'all', or from: {', '.join(contenders.CONTENDERS)} (default: %(default)s; space 8)",
     )
+    add(
+        "--task",
+        default="energy",
+        metavar="A,B",
+        help=f"the whole jobs to time, from: {', '.join(JOBS)} (default: %(default)s)",
+    )
+    add("--states", type=int, default=STATES, metavar="N", help="of a spectrum (default: %(default)s)")
     add("--out", type=Path, default=Path("crop-benchmark"), metavar="DIR", help="default: %(default)s")
     add("--jobs", type=int, default=1, metavar="N", help="runs at a time, which share the threads")
     add("--conv-tol", type=float, default=1e-9, help="PySCF's conv_tol (default: %(default)s)")

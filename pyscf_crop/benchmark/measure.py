@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -14,6 +14,7 @@ from .. import private
 from ..scf.mixers import SCFMixer
 from .cases import Case
 from .contenders import attach
+from .jobs import complete
 
 
 @dataclass
@@ -34,11 +35,13 @@ class Result:
     trace: list[list[float]] = field(default_factory=list)  # [Fock builds so far, energy]
     # Builds on a coarse grid or with loose screening. They are not among `fock_builds`.
     cheap_builds: int = field(default=0, init=False)
+    products: int = field(default=0, init=False)  # real response products, after the SCF
+    values: Sequence[float] = field(default=(), init=False)  # frequencies, or excitation energies
 
     @property
     def all_builds(self) -> int:
         """What ratios and plots count."""
-        return (self.fock_builds or 0) + self.cheap_builds
+        return (self.fock_builds or 0) + self.cheap_builds + self.products
 
 
 class Meter:
@@ -48,6 +51,7 @@ class Meter:
         self.result, self.clock = result, clock
         self.builds = 0
         self.build_seconds = 0.0
+        self.in_scf = True  # later products are counted apart
 
     def counted(self, mf: Any) -> Any:
         meter, clock = self, self.clock
@@ -70,7 +74,7 @@ class Meter:
                     meter.builds += 1  # a product with the Hessian costs as much
                     return response(dm)
 
-                return product
+                return product if meter.in_scf else response
 
             def energy_tot(self, *args: Any, **kwargs: Any) -> Any:
                 energy = super().energy_tot(*args, **kwargs)  # type: ignore[misc]
@@ -115,7 +119,7 @@ def measure(
     """Run it from nothing. An exception becomes the result's `error`."""
     gc.collect()  # PySCF chooses its algorithms by the memory in use
     result = Result(case.name, mixer)
-    result.cheap_builds = 0
+    result.cheap_builds, result.products, result.values = 0, 0, ()
     meter = Meter(result, clock)
     try:
         mf = meter.counted(case.build())
@@ -125,6 +129,10 @@ def measure(
         start = clock()
         mf = attach(mixer, mf, meter.timed)
         energy = float(mf.kernel())
+        converged = bool(mf.converged)
+        if converged and case.job != "energy":
+            meter.in_scf = False
+            converged, energy, result.products, result.values = complete(case, mf)
         result.wall_seconds = clock() - start
         energy = float(getattr(mf, "e_free", None) or energy)
         if not math.isfinite(energy):
@@ -133,7 +141,7 @@ def measure(
             result.trace.append([meter.builds, energy])
         own_loop = getattr(mf, "open_orbital_optimizer_state", None)
         result.cycles = len(own_loop.cycles if own_loop else cycles)
-        result.converged, result.energy = bool(mf.converged), energy
+        result.converged, result.energy = converged, energy
     except Exception as error:
         result.error = " ".join(f"{type(error).__name__}: {error}".split())
     result.fock_builds = meter.builds

@@ -6,6 +6,7 @@ from dataclasses import fields
 from statistics import geometric_mean
 from typing import Any
 
+from .jobs import UNITS
 from .measure import Result
 from .store import TABLE, Store
 
@@ -25,6 +26,7 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
         "cycles",
         "builds",
         "cheap",
+        "products",
         "wall/s",
         "mixer/s",
     ]
@@ -40,11 +42,12 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
         lowest = sum(r.converged and (store.above_lowest(r) or 0) < AT_LOWEST for r in own)
         counts = [f"{sum(r.converged for r in own)}/{len(own)}", str(lowest)]
         rows.append([mixer, baseline, *counts, *_ratios(both), f"{len(both)} of {len(own)}"])
+        notes += [_agreement(store, a, b) for a, b in both if a.values and a is not b]
         if left_out := [r.case for r in own if r.case not in {a.case for a, _ in both}]:
             notes.append(f"Not in the ratios of {mixer}: {', '.join(map(printable, left_out))}")
     text += [_table(rows, 2), ""]
     text.append("Ratios cover the cases where both converged; builds and wall are geometric means.")
-    text.append("Ratios and plots count a cheap build as a whole one.")
+    text.append("Ratios and plots count a cheap build, and a response product, as a whole build.")
     text.append("'At lowest' is converged within 1 mEh of the lowest energy known.")
     errors = [
         f"Error in {printable(r.case)} with {r.mixer}: {printable(r.error)}" for r in results if r.error
@@ -53,7 +56,7 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
 
 
 def write_csv(store: Store) -> None:
-    columns = [field.name for field in fields(Result) if field.name != "trace"]
+    columns = [field.name for field in fields(Result) if field.name not in ("trace", "values")]
     with (store.folder / TABLE).open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.writer(file)
         writer.writerow([*columns, "above_lowest"])
@@ -79,6 +82,14 @@ def _baseline(mixer: str, mixers: list[str]) -> str:
     return next(name for name in (same_space, "cdiis", mixers[0]) if name in mixers)
 
 
+def _agreement(store: Store, result: Result, baseline: Result) -> str:
+    start = f"{printable(result.case)}: {result.mixer} and {baseline.mixer}"
+    if len(result.values) != len(baseline.values):
+        return f"{start} found {len(result.values)} and {len(baseline.values)} values"
+    largest = max(abs(a - b) for a, b in zip(result.values, baseline.values, strict=True))
+    return f"{start} differ by at most {largest:.1e} {UNITS[store.cases[result.case].job]}"
+
+
 def _ratios(pairs: Sequence[tuple[Any, Any]]) -> list[str]:
     if not pairs:
         return ["-"] * 3
@@ -98,6 +109,7 @@ def _run_row(store: Store, r: Result) -> list[str]:
         (r.cycles, "d"),
         (r.fock_builds, "d"),
         (r.cheap_builds, "d"),
+        (r.products, "d"),
         (r.wall_seconds, ".2f"),
         (r.mixer_seconds, ".2f"),
         *((size and size / 1e6, ".2f") for size in (r.history_bytes, r.model_bytes)),

@@ -16,8 +16,8 @@ from .cases import Case, InputError
 from .measure import Result
 
 FORMAT = "pyscf-crop benchmark"
-VERSION = 2  # version 1 lacks some fields of a case and a result, which then take their defaults
-SINCE_VERSION_2 = ("cheap_builds",)
+VERSION = 3  # earlier ones lack some fields of a case and a result, which then take their defaults
+SINCE_VERSION_1 = ("cheap_builds", "products", "values")
 RESULTS, TABLE, CURVES, PROFILE = "results.json", "results.csv", "convergence.png", "profile.png"
 
 
@@ -113,7 +113,7 @@ class Store:
             data = json.loads(path.read_bytes())
             if data["format"] != FORMAT:
                 raise ValueError
-            if data["version"] not in (1, VERSION):
+            if data["version"] not in range(1, VERSION + 1):
                 raise InputError(
                     f"{path} has format version {data['version']}; this release reads up to {VERSION}"
                 )
@@ -121,7 +121,7 @@ class Store:
             self.cases = {entry["name"]: Case(**entry) for entry in data["cases"]}
             for entry in data["results"]:
                 del entry["above_lowest"]  # derived, and lower with each lower energy found
-                later = {name: entry.pop(name) for name in SINCE_VERSION_2 if name in entry}
+                later = {name: entry.pop(name) for name in SINCE_VERSION_1 if name in entry}
                 result = self.results[self.cases[entry["case"]].name, entry["mixer"]] = Result(**entry)
                 vars(result).update(later)
         except (OSError, ValueError, KeyError, TypeError):
