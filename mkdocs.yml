@@ -2,6 +2,7 @@ site_name: pyscf-crop
 strict: true
 nav:
   - Start: index.md
+  - Installation: install.md
   - SCF calculations: scf.md
   - Frequencies and response: frequencies.md
   - Excited states: excited-states.md
@@ -20,6 +21,7 @@ nav:
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 validation:
   anchors: warn
 plugins:

@@ -1,5 +1,6 @@
 """Every python and console block of the README and the manual runs, page by page."""
 
+import pkgutil
 import re
 import shlex
 import subprocess
@@ -44,3 +45,10 @@ def test_console_blocks(page, tmp_path):
         done = subprocess.run([*PROGRAMS[program], *arguments], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         assert shown[:1] == done.stdout.splitlines()[:1]
+
+
+def test_every_entry_of_the_api_page_has_a_docstring():
+    names = re.findall(r"^::: (\S+)", PAGES["api.md"], re.MULTILINE)
+    members = re.search(r"members: \[(.*)\]", PAGES["api.md"])[1].split(", ")
+    names += [f"pyscf_crop.CROPDIIS.{member}" for member in members]
+    assert not [name for name in names if not pkgutil.resolve_name(name).__doc__]

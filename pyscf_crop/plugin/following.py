@@ -67,7 +67,7 @@ class Following(Base):
     def _frame(self, mol: Any, **kwargs: Any) -> Any:
         self.reset(mol)
         label, overlap, own_guess = self._label(mol), np.asarray(self.get_ovlp(mol)), "dm0" in kwargs
-        # The user may have cleared or replaced the orbitals, to leave the state that was being followed.
+        # The user may have cleared or replaced the orbitals, to escape the state that was being followed.
         path = self._crop_trajectory if self._crop_orbitals is self.mo_coeff else Trajectory()
         predicts = self._crop_settings.extrapolate and not own_guess
         if predicts and (guess := path.predict(label, overlap, is_smeared(self))) is not None:

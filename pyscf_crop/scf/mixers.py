@@ -135,6 +135,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return self._runs.of(id(mf))
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
+        """Load a restart file, ours or PySCF's, so that the next run resumes from it. Returns the mixer.
+
+        With `inplace`, that run goes on saving to the same file. A file that cannot be used raises
+        ValueError, here or (if it is from another system) at the run's first update, and is not changed.
+        """
         if (fock := restart.read_pyscfs(os.fspath(filename))) is not None:
             self.reset()
             self._foreign_fock, self.filename = fock, filename if inplace else self.filename

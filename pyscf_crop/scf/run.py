@@ -30,7 +30,7 @@ CANNOT_HOLD = (
     "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
     "it. This run starts again as plain DIIS, which may end higher, or not converge."
 )
-HOLE = "filling its lowest levels gives another state, so the last, unmixed step would leave it"
+HOLE = "filling its lowest levels gives another state, so the last, unmixed step would undo it"
 UNEVEN = "it fills a degenerate shell unevenly, which the point group forbids"
 
 
