@@ -8,6 +8,10 @@ from pyscf import scf
 
 from .. import private
 
+WIDE_GAP = 0.1  # Eh, without exact exchange
+# Eh. Exact exchange widens the gap, but not the Hessian, by its share of the two orbitals' Coulomb integral.
+COULOMB = 0.35
+
 
 class NotApplicable(Exception):
     """The model cannot serve this calculation. The message says why."""
@@ -88,3 +92,8 @@ class Method:
     @property
     def has_exchange(self) -> bool:
         return bool(self.short or (self.omega and self.long))
+
+    @property
+    def wide_gap(self) -> float:
+        """The HOMO-LUMO gap from which the state of a closed shell gives no cause for doubt."""
+        return WIDE_GAP + COULOMB * max(self.short, self.long * bool(self.omega))

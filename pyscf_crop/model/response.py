@@ -58,6 +58,7 @@ class ResponseModel:
         self._resolved = None if isinstance(mf, scf.dhf.DHF) else _resolved_part(system)
 
         terms, method = Terms.of(mf), Method.of(mf)
+        self._wide_gap = method.wide_gap
         lacks = [*terms.unknown, *(term for term in terms.named if term not in self._interaction.extra)]
         if method.xc_type and not terms.unknown and has_rough_kernel(mf):
             lacks.append("the functional, which needs a finer grid")
@@ -75,6 +76,10 @@ class ResponseModel:
     def description(self) -> str:
         text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
+
+    def is_wide_closed_shell(self, point: Point) -> bool:
+        """Whether the state is so far below its empty levels that no other filling is worth a look."""
+        return self._system.capacity(point.dm) == 2 and -Orbitals(self._system, point).hole > self._wide_gap
 
     def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
         """From a residual near the `point`, to roughly the rotation that would cause it."""

@@ -19,9 +19,6 @@ from ..scf.run import Run
 from ..threads import blas_threads
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two
-SMALL_GAP = 0.1  # Eh; a closed shell with a larger HOMO-LUMO gap gives no cause for doubt
-# Eh. Exact exchange widens the gap, but not the Hessian, by its share of the two orbitals' Coulomb integral.
-COULOMB = 0.35
 ROUTINE = {"", "control residual parted"}  # what the safeguard does in any run
 LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
@@ -53,9 +50,8 @@ def warn_of_saddle(mf: Any, run: Run, last: Point) -> None:
     system, point = run.system, last
     acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
     if not acted and system.capacity(point.dm) == 2:
-        orbitals, method = Orbitals(system, point), Method.of(mf)
-        least_gap = SMALL_GAP + COULOMB * max(method.short, method.long * bool(method.omega))
-        if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * least_gap:
+        orbitals = Orbitals(system, point)
+        if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * Method.of(mf).wide_gap:
             return
     analysis = Analysis(mf, system, point, run.stepper.model)
     if (search := analysis.search()).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:

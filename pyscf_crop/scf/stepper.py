@@ -93,16 +93,14 @@ class Stepper:
             mirrored = not guess and self._shell.keep_mirrors(surface, tolerance)
             start = surface(*refill(centre)) if guess else centre
             state = nearest_state(surface, refill, start, tolerance)
-            swap = swaps and bool(self.model)
             # Where the start has not fixed the state, the path of plain mixing may lead to a lower one.
-            unsettled = swap or (
-                guess and self.model and system.distance(state.point.dm, start.dm) > SAME_STATE
-            )
-            mixed = held_state(surface, fill, shift, tolerance) if unsettled else None
+            unsettled = swaps or (guess and system.distance(state.point.dm, start.dm) > SAME_STATE)
+            search = bool(unsettled and self.model and not self.model.is_wide_closed_shell(state.point))
+            mixed = held_state(surface, fill, shift, tolerance) if search else None
             if mixed and system.distance(dm := fill(mixed)[0], state.point.dm) > REACH:
                 rival = nearest_state(surface, refill, surface(dm), tolerance)
                 state = min(state, rival, key=lambda candidate: candidate.rank)
-            state = lowest_state(surface, refill, state, tolerance, swap, trust.refused)
+            state = lowest_state(surface, refill, state, tolerance, swaps and search, trust.refused)
             if not self._shell.is_placed or system.distance(state.point.dm, centre.dm) > SAME_STATE:
                 state = self._shell.aligned(surface, refill, state, tolerance)
             elif not mirrored and (point := self._shell.turned_back(centre, state.point, tolerance)):
