@@ -66,7 +66,7 @@ def compare(job, case, contenders):
             case.name,
             name,
             f"{steps} steps",
-            f"{meter.builds} builds",
+            f"{meter.builds + meter.result.cheap_builds} builds",
             f"{seconds:.1f} s",
             last,
             sep=" | ",
