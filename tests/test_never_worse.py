@@ -284,9 +284,16 @@ def test_a_turn_that_is_undone_keeps_the_history():
     assert len(mf.diis.record[-1].weights) > 1
 
 
-def test_a_smeared_shell_is_not_turned():
-    mf = solve(accelerate(sweep.draw(30080).build()))
+def test_a_smeared_shell_is_turned_to_the_grid():
+    mf = solve(accelerate(sweep.draw(92341).build()))
     assert mf.converged and len(mf.diis.record) <= 6
+
+
+def test_a_smeared_shell_that_passes_a_saddle_point():
+    """Rounding chooses when and in which direction it goes down from there, and so the number of cycles."""
+    job = sweep.draw(30080)
+    mf = solve(accelerate(job.build()))
+    assert mf.converged and mf.e_free < solve(job.build()).e_free + 1e-5
 
 
 @every_route

@@ -36,6 +36,13 @@ class OpenShell:
             other = lowest_state(surface, fill, other, tolerance, swaps=True, refused=())
         return other if other.energy < state.energy + AS_LOW else state
 
+    def turned_to_grid(self, point: Point) -> Point | None:
+        """`point` in the orientation nearest to having the mirror planes; None if it is not to be turned."""
+        orientation = self._orientation
+        if orientation is None or self._own_guess or (angles := orientation.angles_to_grid(point.dm)) is None:
+            return None
+        return orientation.turned(point, angles)
+
     def keep_mirrors(self, surface: Surface, tolerance: float) -> bool:
         """If the centre has the mirror planes, allow only steps that keep them, and say so."""
         if self._orientation is None or not self._orientation.has_mirrors(surface.centre, tolerance):

@@ -111,7 +111,10 @@ class Stepper:
         def smeared(surface: Surface) -> Step:
             source = centre.fock if guess else centre.fock - system.from_orthonormal(centre.residual)
             point, solved = smeared_state(surface, fill, source, tolerance)
-            back = None if guess else self._shell.turned_back(centre, point, tolerance)
+            is_new = guess or system.distance(point.dm, centre.dm) > SAME_STATE
+            if is_new and (turned := self._shell.turned_to_grid(point)):
+                point, solved = smeared_state(surface, fill, turned.effective, tolerance)
+            back = None if is_new else self._shell.turned_back(centre, point, tolerance)
             return Step(back or point, min(surface.energy(point), 0.0), solved)
 
         if fill.problem.fractional:
