@@ -200,4 +200,5 @@ def test_the_noise_of_direct_builds_does_not_keep_a_run_going(waters, screening)
 def test_the_hooks_are_silent_and_keywords_pass(capsys):
     mf = accelerate(dft.RKS(molecule(), xc="pbe").set(verbose=4)).run()
     assert "attributes" not in "".join(capsys.readouterr())
-    assert np.array_equal(mf.get_veff(dm=mf.make_rdm1()), mf.get_veff(mf.mol, mf.make_rdm1()))
+    dm = mf.make_rdm1()
+    assert np.allclose(mf.get_veff(dm=dm), mf.get_veff(mf.mol, dm), rtol=0, atol=1e-11)

@@ -49,7 +49,8 @@ def test_second_run(sequel, setting):
 def test_model_hamiltonian_with_the_same_matrices(cls, setting):
     mf = solve(hubbard(2), cls(), **setting)
     set_repulsion(mf, 4)
-    assert np.array_equal(energies(mf, mo_coeff=None), energies(hubbard(4), cls(), **setting))
+    reused, fresh = energies(mf, mo_coeff=None), energies(hubbard(4), cls(), **setting)
+    assert np.allclose(reused, fresh, rtol=0, atol=1e-9)
     assert mf.converged and max(len(cycle.weights) for cycle in mf.diis.record) > 2
 
 

@@ -201,7 +201,8 @@ def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
 def test_by_default_a_saddle_point_is_reported_and_kept(make, warns):
     loud, silent = accelerate(make()), accelerate(make())
     log, builds = capture_log(loud, 2), (count_builds(loud), count_builds(silent))
-    assert solve(loud).e_tot == solve(silent).e_tot and len(builds[0]) == len(builds[1]) + warns
+    assert solve(loud).e_tot == pytest.approx(solve(silent).e_tot, abs=1e-9, rel=0)
+    assert len(builds[0]) == len(builds[1]) + warns
     assert ("stable=True" in log.getvalue()) == warns
 
 

@@ -65,10 +65,11 @@ def test_scanner():
 
 
 def test_large_vectors_go_to_disk_in_blocks(monkeypatch):
-    in_memory = solve(rccsd(), VectorCROPDIIS())
+    mf = solve(scf.RHF(molecule()))  # one for both, since rounding chooses the orbitals' signs
+    in_memory = solve(cc.CCSD(mf), VectorCROPDIIS())
     monkeypatch.setattr(lib.diis, "INCORE_SIZE", 100)
     monkeypatch.setattr(lib.diis, "BLOCK_SIZE", 300)
-    on_disk = solve(rccsd(), VectorCROPDIIS())
+    on_disk = solve(cc.CCSD(mf), VectorCROPDIIS())
     assert on_disk.e_corr == pytest.approx(in_memory.e_corr, abs=1e-12)
     assert not isinstance(on_disk.diis._history._x, np.ndarray)
     assert np.allclose(on_disk.diis.extrapolate(), in_memory.diis.extrapolate())
