@@ -105,11 +105,12 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     with blas_threads(len(s)):
         begun = perf_counter()
         model = ResponseModel(mf, system, start)
+        precondition = model.preconditioner(start)  # serves until the orbitals have turned far
         built = perf_counter()
         surface = Surface(system, start, model, 0.0)
         histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
         ready = perf_counter()
-        surface(rotated(system, start.dm, 1e-3 * model.preconditioner(start)(start.residual)))
+        surface(rotated(system, start.dm, 1e-3 * precondition(start.residual)))
         step = perf_counter() - ready
     del histories
     peak = tracemalloc.get_traced_memory()[1] / 1e6
