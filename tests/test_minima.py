@@ -14,6 +14,7 @@ from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
 from pyscf_crop.mixing.trust import TrustRegion
 from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.scf.stepper import Stepper
 
 
 def singlet_oxygen(bond=1.21):
@@ -56,6 +57,15 @@ def test_a_bare_mixer_says_to_use_accelerate_and_smearing_works():
     log = capture_log(mf, 2)
     assert not solve(mf).converged and log.getvalue().count("Use pyscf_crop.accelerate") == 1
     assert solve(scf.addons.smearing(singlet_oxygen(), sigma=0.01), CROPDIIS()).converged
+
+
+@pytest.mark.parametrize("precondition", [True, False])
+def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch, precondition):
+    downhill = Stepper.downhill
+    monkeypatch.setattr(Stepper, "downhill", lambda *a, **k: replace(downhill(*a, **k), aufbau=False))
+    mf = scf.RHF(molecule("O 0 0 0; H 0 .76 .59; H 0 -.76 .59"))
+    log = capture_log(mf, 2)
+    assert solve(mf, CROPDIIS(precondition=precondition)).converged and "cannot hold" not in log.getvalue()
 
 
 def test_a_restricted_open_shell_in_dft():

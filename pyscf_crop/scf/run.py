@@ -13,6 +13,7 @@ from ..mixing.iteration import Method, mix
 from ..mixing.problem import Problem
 from ..mixing.progress import Progress
 from ..mixing.record import Cycle
+from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System
 from ..mixing.trust import TrustRegion, energy_change
 from ..solvers import checks
@@ -98,7 +99,7 @@ class Run:
         output = self.step.point.effective if self.step else self._as_mixed(loop, present, mixed, options)
 
         self.uneven = self._is_uneven(present)
-        if not loop.announced.holds and (reason := self._cannot_be_held(trial)):
+        if not loop.announced.holds and (reason := self._cannot_be_held(call, loop, trial)):
             log.warn(CANNOT_HOLD, reason)
             output = self._first.effective + self.system.loop_shift(loop.level_shift, self._first.dm)
             self._watch.gave_up = True
@@ -263,15 +264,20 @@ class Run:
         least = max(problem.tolerance, 100 * float(np.linalg.norm(present.residual)))
         return problem.fractional and system.asymmetry(present.fock) > least
 
-    def _cannot_be_held(self, trial: Point | None) -> str | None:
-        """A hole counts only near convergence, since many close on the way."""
+    def _cannot_be_held(self, call: Call, loop: Loop, trial: Point | None) -> str | None:
+        """A hole counts only near convergence, since many close on the way, and only if the real Fock
+        matrix has it too: the step may be to a state that the next build refuses."""
         if trial is None or self.step is None or not self.problem.minimises:
             return None
         self._unheld = (self._unheld + 1) * self.uneven
         if self._unheld >= STRIKES:
             return UNEVEN
-        is_near = np.linalg.norm(trial.residual) < NEAR * self.problem.tolerance
-        return HOLE if is_near and not self.step.aufbau else None
+        system, problem = self.system, self.problem
+        if self.step.aufbau or np.linalg.norm(trial.residual) >= NEAR * problem.tolerance:
+            return None
+        real = Orbitals(system, trial).settled().shifted(system.loop_shift(loop.lasting_shift, trial.dm))
+        refilled = Occupations(call.mf, system, problem, trial.dm)(real)[0]
+        return HOLE if system.distance(refilled, trial.dm) >= SAME_STATE else None
 
     def _fock(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray) -> np.ndarray:
         """A real Fock build."""
