@@ -165,11 +165,15 @@ class Run:
     def _is_attainable(self, mf: Any, loop: Loop, guess: Point) -> bool:
         """Whether the loop could have made this density: it is idempotent, and filling its Fock matrix
         keeps its state. A guess for another charge, spin or symmetry may lie below the solution."""
-        system, problem = self.system, self.problem
-        if not (problem.known_occupations and system.is_idempotent(guess.dm)):
+        if not (self.problem.known_occupations and self.system.is_idempotent(guess.dm)):
             return False
-        shifted = guess.shifted(system.loop_shift(loop.level_shift, guess.dm))
-        return system.distance(Occupations(mf, system, problem, guess.dm)(shifted)[0], guess.dm) < SAME_STATE
+        return self._keeps_state(mf, guess, loop.level_shift)
+
+    def _keeps_state(self, mf: Any, point: Point, shift: Any) -> bool:
+        """Whether filling the levels of `point`, under this level `shift`, gives the same state."""
+        system, fill = self.system, Occupations(mf, self.system, self.problem, point.dm)
+        shifted = point.shifted(system.loop_shift(shift, point.dm))
+        return system.distance(fill(shifted)[0], point.dm) < SAME_STATE
 
     def _judge(self, trial: Point) -> str:
         """Move the trust region, and say what went wrong, if anything."""
@@ -272,12 +276,10 @@ class Run:
         self._unheld = (self._unheld + 1) * self.uneven
         if self._unheld >= STRIKES:
             return UNEVEN
-        system, problem = self.system, self.problem
-        if self.step.aufbau or np.linalg.norm(trial.residual) >= NEAR * problem.tolerance:
+        if self.step.aufbau or np.linalg.norm(trial.residual) >= NEAR * self.problem.tolerance:
             return None
-        real = Orbitals(system, trial).settled().shifted(system.loop_shift(loop.lasting_shift, trial.dm))
-        refilled = Occupations(call.mf, system, problem, trial.dm)(real)[0]
-        return HOLE if system.distance(refilled, trial.dm) >= SAME_STATE else None
+        real = Orbitals(self.system, trial).settled()
+        return None if self._keeps_state(call.mf, real, loop.lasting_shift) else HOLE
 
     def _fock(self, mf: Any, call: Call, loop: Loop, dm: np.ndarray) -> np.ndarray:
         """A real Fock build."""
