@@ -46,7 +46,7 @@ def test_other_kinds_end_no_higher_than_pyscf(name):
 @pytest.mark.parametrize("cls", MIXERS)
 def test_safeguard_rescues_the_papers_algorithm_and_says_so(cls):
     case = CASES["nexe_ecp_core_guess"]
-    paper = solve(case.build(), cls(**PAPER), max_cycle=10)
+    paper = solve(case.build(), cls(**PAPER))
     guarded = solve(case.build(), cls(precondition=False), max_cycle=100)  # rounding moves rCROP's count
     assert guarded.converged and guarded.e_tot == pytest.approx(case.lowest_known_energy, abs=1e-7)
     assert any(cycle.safeguard for cycle in guarded.diis.record)
