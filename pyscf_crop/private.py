@@ -43,10 +43,20 @@ def stored_integrals(mf: Any) -> Any:
     return _get(mf, "_eri")
 
 
+def fitted_integrals(mf: Any) -> np.ndarray | None:
+    """The tensor of density fitting, if it is in memory. Only some kinds of fitting have one."""
+    tensor = getattr(getattr(mf, "with_df", None), "_cderi", None)
+    return tensor if isinstance(tensor, np.ndarray) else None
+
+
+def surface_equations(solvent: Any) -> Any:
+    """K and R in K q = R v, for the surface charges q of a PCM that has been built. Else None."""
+    matrices = getattr(solvent, "_intermediates", None) or {}
+    return (matrices["K"], matrices["R"]) if "K" in matrices and "R" in matrices else None
+
+
 def has_integrals_in_memory(mf: Any) -> bool:
-    """Four-index or fitted ones. Only some kinds of fitting have a tensor, so none is no error."""
-    fitted = getattr(getattr(mf, "with_df", None), "_cderi", None)
-    return stored_integrals(mf) is not None or isinstance(fitted, np.ndarray)
+    return stored_integrals(mf) is not None or fitted_integrals(mf) is not None
 
 
 def will_store_integrals(mf: Any) -> bool:

@@ -156,7 +156,7 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
         Store(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4)])
+@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4), (4, 2)])
 def test_stored_results_open_whole(tmp_path, version, count):
     shutil.copy(Path(__file__).parent / "data" / f"results-v{version}.json", tmp_path / "results.json")
     with closing(Store(tmp_path)) as store:

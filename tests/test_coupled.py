@@ -196,8 +196,7 @@ def test_polarizabilities_of_pyscf_properties(make):
 @pytest.mark.parametrize("make", [lambda: ks(molecule(), "tpssh"), lambda: ks(cation(), "camb3lyp")])
 def test_the_models_products_are_near_the_real_ones(make, hypercontracted, monkeypatch):
     if hypercontracted:
-        monkeypatch.setattr(interaction, "SMALL", 0)
-        monkeypatch.setattr(interaction, "LARGE", 0)
+        monkeypatch.setattr(interaction, "MANY_ELECTRONS", 0)
     mf = solve(make())
     pairs = Pairs(mf.mo_energy, mf.mo_coeff, mf.mo_occ)
     x, y = np.random.default_rng(0).normal(size=(2, 3, len(pairs.gaps))) / pairs.gaps**2

@@ -11,6 +11,7 @@ from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.model import response
 from pyscf_crop.model.interface import OutOfMemory
 from pyscf_crop.model.molecule import auxbasis, hypercontracted, interaction
+from pyscf_crop.model.molecule.three_centre import orthonormal_fit
 from pyscf_crop.scf.recognise import system_of
 
 XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
@@ -21,8 +22,8 @@ XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 @pytest.mark.parametrize("size", [1, 1e-8])
 def test_model_predicts_the_change_of_the_fock_matrix(xc, make, size):
     mf = ks(make(), xc)
-    mf.grids.level = 1
-    assert model_error(mf, size) < 0.06
+    mf.grids.level = 2
+    assert model_error(mf, size) < (0.01 if size == 1 else 0.03)  # a short step shows only the kernel
 
 
 @pytest.mark.parametrize("xc", XC)
@@ -57,11 +58,55 @@ def test_model_of_spinors(make):
     assert model_error(make()) < 0.06
 
 
+@pytest.mark.parametrize("fitted", [False, True], ids=["exact", "fitted"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: molecule(basis="def2-tzvp"),
+        lambda: molecule("F 0 0 0; H 0 0 0.92", "aug-cc-pvtz"),
+        lambda: cation(basis="6-311++g**", cart=True),
+        lambda: molecule(f"{WATER}; ghost-O 0 0 3", "def2-svpd"),
+        lambda: molecule("I 0 0 0; H 0 0 1.6", "def2-tzvp", ecp={"I": "def2-tzvp"}),
+    ],
+)
+def test_the_accuracy_follows_the_users_basis(make, fitted):
+    mf = scf.HF(make()).density_fit() if fitted else scf.HF(make())
+    assert model_error(mf) < 0.01
+
+
+@pytest.mark.parametrize("method", ["C-PCM", "IEF-PCM", "SS(V)PE"])
+@pytest.mark.parametrize("cart", [False, True])
+def test_the_model_has_the_response_of_a_continuum(monkeypatch, method, cart):
+    mf = scf.UHF(cation(cart=cart)).density_fit().PCM()
+    mf.with_solvent.set(method=method, lebedev_order=11)
+    error = model_error(mf)
+    monkeypatch.setattr(interaction, "is_continuum", lambda solvent: False)
+    assert error < 0.003 and model_error(mf) > 5 * error
+
+
+def test_a_nearly_dependent_basis_gets_the_whole_model():
+    mol = molecule("; ".join(f"H 0 0 {1.0 * i}" for i in range(6)), "aug-cc-pvdz")
+    assert 1e-6 < np.linalg.eigvalsh(mol.intor("int1e_ovlp"))[0] < 2e-5
+    mf = scf.RHF(mol)
+    log, builds = capture_log(mf, 4), count_builds(mf)
+    assert solve(accelerate(mf)).e_tot == pytest.approx(solve(scf.RHF(mol)).e_tot, abs=1e-8, rel=0)
+    assert len(builds) <= 4 and "lacks" not in log.getvalue() and "without the" not in log.getvalue()
+
+
+def test_many_electrons_get_fitted_coulomb_and_hypercontracted_exchange(monkeypatch):
+    monkeypatch.setattr(interaction, "MANY_ELECTRONS", 0)
+    mf = ks(molecule(basis="def2-svp"), "b3lyp")
+    mf.grids.level = 2
+    assert model_error(mf) < 0.02
+    log = capture_log(mf, 4)
+    assert solve(accelerate(mf)).converged and "functions), exchange hypercontracted" in log.getvalue()
+
+
 @pytest.fixture
 def hypercontraction(monkeypatch):
     """For every molecule, in many strips, on two threads."""
-    monkeypatch.setattr(interaction, "SMALL", 0)
-    monkeypatch.setattr(interaction, "SMALL_FOR_COULOMB", 0)
+    plans = [interaction.Plan(None, interaction.POINTS)]
+    monkeypatch.setattr(interaction.MolecularInteraction, "_plans", lambda self: plans)
     monkeypatch.setattr(hypercontracted, "ROWS", 40)
     monkeypatch.setattr("pyscf_crop.threads.THREADED", 0)
     with lib.with_omp_threads(2):
@@ -91,7 +136,7 @@ def test_the_hypercontracted_model_has_no_subnormal_numbers():
     """Intel's processors are a hundred times slower on them."""
     mol = molecule("; ".join(f"He 0 0 {2.1 * i}" for i in range(8)))
     orbitals = np.linalg.inv(np.linalg.cholesky(mol.intor("int1e_ovlp"))).T
-    aux = auxbasis.auxiliary_molecule(mol, auxbasis.LEAN)
+    aux = auxbasis.universal(mol, lean=True)
     method = response.Method.of(scf.RHF(mol))
     integrals = hypercontracted.HypercontractedIntegrals(mol, aux, method, orbitals, 100)
     sizes = abs(integrals.values[integrals.values != 0])
@@ -129,16 +174,20 @@ def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontra
     mf = scf.RHF(molecule(FAR_PAIR))
     s, dm, fock = matrices(mf, 1)[0]
     system = system_of(s, fock, mf)
-    aux = auxbasis.auxiliary_molecule(mf.mol, auxbasis.LEAN)
+    aux = auxbasis.universal(mf.mol, lean=True)
     model = response.ResponseModel(mf, system, system.point(fock, dm))
-    assert "lean" in model.description and model.nbytes <= memory(len(s), aux.nao, 8 * len(s), True)[0]
+    assert "hypercontracted" in model.description
+    assert model.nbytes <= memory(len(s), aux.nao, interaction.POINTS * len(s), True)[0]
 
 
-@pytest.mark.parametrize("tier", auxbasis.TIERS, ids=lambda tier: tier.name)
-def test_every_element_has_a_fitting_basis(tier):
-    for z in range(1, 119):
-        exponents = [shell[1][0] for shell in auxbasis.shells(z, tier)]
-        assert 2 <= len(exponents) < 40 and 1e-3 < min(exponents) < max(exponents) < 1e3
+@pytest.mark.parametrize("symbol", ["H", "K", "Fe", "Gd", "Rn", "Fr", "U", "Og"])
+def test_every_row_of_elements_has_a_fitting_basis(symbol):
+    shells = [[momentum, [exponent, 1]] for momentum in range(4) for exponent in (0.2, 1, 5)]
+    mol = molecule(symbol, {symbol: shells}, spin=None)
+    bases = auxbasis.fitting_bases(scf.UHF(mol), has_functional=True)
+    sizes = [aux.nao for aux in bases.values()]
+    assert sizes == sorted(sizes, reverse=True) and sizes[-1] > 3
+    assert all(np.isfinite(orthonormal_fit(aux)).all() for aux in bases.values())
 
 
 def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
@@ -147,11 +196,12 @@ def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
     s, dm, fock = matrices(mf, 1)[0]
     system, seen, mf._eri = system_of(s, fock, mf), [], None
     with pytest.raises(OutOfMemory, match="max_memory"):
-        for mf.max_memory in np.geomspace(12, 0.5, 60):
+        for mf.max_memory in np.geomspace(30, 0.5, 60):
             model = response.ResponseModel(mf, system, system.point(fock, dm))
             assert model.nbytes < mf.max_memory * 1e6
             seen.append(model.description)
-    assert "rich" in seen[0] and "XC" in seen[0] and "tiny" in seen[-1] and "LDA" in seen[-1]
+    assert "matched" in seen[0] and "XC" in seen[0] and "lack" not in seen[0]
+    assert "lean" in seen[-1] and "the functional, for lack of memory" in seen[-1]
 
 
 def test_too_little_memory_is_reported_with_the_amount_that_would_do(monkeypatch):

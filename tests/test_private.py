@@ -12,7 +12,6 @@ from test_solids import with_k
 
 import pyscf_crop
 from pyscf_crop import accelerate, private, stability
-from pyscf_crop.model.molecule import interaction
 
 PACKAGE = Path(pyscf_crop.__file__).parent
 
@@ -67,7 +66,6 @@ def test_every_required_name_is_tested():
 
 @pytest.mark.parametrize("name", JOBS)
 def test_without_an_attribute(name, hide, monkeypatch):
-    monkeypatch.setattr(interaction, "SMALL", 0 if name == "_bas" else interaction.SMALL)
     expected, mf = solve(JOBS[name]()).e_tot, JOBS[name]()
     log = capture_log(mf, 2)
     hide(name)

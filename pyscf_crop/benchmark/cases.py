@@ -18,6 +18,7 @@ SUITES = (
     "saddles",
     "metals",
     "complexes",
+    "production",
 )
 QUICK = (
     "h2co_pbe",
@@ -40,6 +41,7 @@ class Case:
 
     `cell` has the fields of `solids.Lattice`. `smearing` is the width of a Fermi function, in Eh.
     `spin_orbit` is "x2c" or "ecp". `job` is one of `jobs.JOBS`, and `states` is for a spectrum.
+    `dielectric` is the dielectric constant of a solvent, in PySCF's PCM.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Case:
     spin_orbit: str | None = None
     job: str = "energy"
     states: int | None = None
+    dielectric: float | None = None
 
     def build(self) -> Any:
         """A new, silent SCF object that shares nothing with any other."""
@@ -88,6 +91,9 @@ class Case:
                 mf.grids.level = self.grid_level
         if self.density_fit and self.cell is None:
             mf = mf.density_fit()
+        if self.dielectric:
+            mf = mf.PCM()
+            mf.with_solvent.eps = self.dielectric
         if self.spin_orbit:
             mf = mf.x2c1e() if self.spin_orbit == "x2c" else mf.set(with_soc=True)
         if not self.smearing:

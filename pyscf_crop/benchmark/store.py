@@ -16,7 +16,7 @@ from .cases import Case, InputError
 from .measure import Result
 
 FORMAT = "pyscf-crop benchmark"
-VERSION = 3  # earlier ones lack some fields of a case and a result, which then take their defaults
+VERSION = 4  # earlier ones lack some fields of a case and a result, which then take their defaults
 SINCE_VERSION_1 = ("cheap_builds", "products", "values")
 RESULTS, TABLE, CURVES, PROFILE = "results.json", "results.csv", "convergence.png", "profile.png"
 

@@ -14,9 +14,6 @@ from ..threads import parallel_map, workers
 from .interface import Method
 from .terms import is_users
 
-# Eh. A coarse grid is not isotropic, and gives orbital rotations that cost nothing a false curvature of
-# about this size. Adding as much keeps the model from wandering along them.
-STIFFNESS = 0.003
 THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
 LINEAR = 0.03  # relative change of the density up to which the kernel is good to 1%
 TAIL = 1e-3  # a density below which relative changes matter less

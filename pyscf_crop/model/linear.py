@@ -10,8 +10,7 @@ from .interface import NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .molecule.pair_products import xc_products
 from .precision import single
-from .response import DEPENDENT, MATRICES, budget_of
-from .terms import Terms
+from .response import MATRICES, budget_of, lacking
 
 ROWS = 512  # densities times occupied orbitals in a batch: fast matrix products, on arrays that fit the cache
 
@@ -20,7 +19,7 @@ class LinearModel:
     """For the densities D = sum_ip x[i, p] |p><i| + y[i, p] |i><p| of each spin, it gives <p|V|i> like x.
 
     `occupied` and `others` have the orbitals i and p of each spin. If there is one spin, the other changes
-    alike or, for a `triplet`, oppositely.
+    alike or, for a `triplet`, oppositely. `solvent` is the ``with_solvent`` that responds, if one does.
 
     Attributes
     ----------
@@ -31,7 +30,12 @@ class LinearModel:
     """
 
     def __init__(
-        self, mf: Any, occupied: list[np.ndarray], others: list[np.ndarray], triplet: bool = False
+        self,
+        mf: Any,
+        occupied: list[np.ndarray],
+        others: list[np.ndarray],
+        triplet: bool = False,
+        solvent: Any = None,
     ) -> None:
         overlap, n = np.asarray(mf.get_ovlp()), mf.mol.nao
         if not mf.mol.natm or mf.mol.omega or overlap.shape != (n, n):
@@ -39,21 +43,22 @@ class LinearModel:
         orbitals, levels = (a if len(occupied) == 1 else a[0] for a in (mf.mo_coeff, mf.mo_energy))
         fock = overlap @ (orbitals * levels) @ orbitals.T @ overlap
         values, vectors = np.linalg.eigh(overlap)
-        resolved = (vectors * (values > DEPENDENT)) @ vectors.T
+        kept = values > MolecularInteraction.dependent
+        resolved = (vectors * kept) @ vectors.T
         self._occupied, self._others = ([single(resolved @ c) for c in a] for a in (occupied, others))
         self._size, self._triplet, self.products = n, triplet, 0
 
         channels = 2 if triplet else len(occupied)
         with blas_threads(n):
             parts = MolecularInteraction(
-                mf, overlap, fock, channels, budget_of(mf, MATRICES * fock.nbytes), True
+                mf, overlap, fock, channels, budget_of(mf, MATRICES * fock.nbytes), solvent
             )
-            self._pairs = [parts.pairs(c) for c in self._occupied]
-            self._grid, self._has_exchange = parts.grid, parts.has_exchange
+            self._coulomb = [] if triplet else [parts.coulomb_pairs(c) for c in self._occupied]
+            self._exchange = [parts.exchange_pairs(c) for c in self._occupied] if parts.has_exchange else []
+            self._grid, self._solvated = parts.grid, parts.solvated
             if self._grid:
                 self._kernel = self._spin_kernel(parts, np.reshape(mf.make_rdm1(), (-1, n, n)))
-        terms = Terms.of(mf)
-        self.lacks = (*terms.unknown, *terms.named, *parts.rough)
+        self.lacks = lacking(mf, parts, spinors=False, projected=not kept.all())
         self.description, self.missing = f"{parts.description}, {parts.nbytes / 1e6:.0f} MB", parts.missing
 
     def __call__(self, x: list[np.ndarray], y: list[np.ndarray] | None) -> list[np.ndarray]:
@@ -72,10 +77,11 @@ class LinearModel:
 
     def attraction(self) -> list[np.ndarray]:
         """For each spin, what exact exchange takes off the energy of each excitation [i, p]."""
-        return [
-            pairs.attraction(p) if self._has_exchange else np.zeros((i.shape[1], p.shape[1]))
-            for pairs, i, p in zip(self._pairs, self._occupied, self._others, strict=True)
-        ]
+        if not self._exchange:
+            return [
+                np.zeros((i.shape[1], p.shape[1])) for i, p in zip(self._occupied, self._others, strict=True)
+            ]
+        return [pairs.attraction(p) for pairs, p in zip(self._exchange, self._others, strict=True)]
 
     def _batch(self, x: Any, y: Any) -> list[np.ndarray]:
         x, y = (a and [single(s) @ c.T for s, c in zip(a, self._others, strict=True)] for a in (x, y))
@@ -85,12 +91,12 @@ class LinearModel:
             if self._grid:
                 results = xc_products(self._grid, self._kernel, self._occupied, total)
             if not self._triplet:
-                fits = [p.fit(spin) for p, spin in zip(self._pairs, total, strict=True)]
-                fit = np.sum(fits, axis=0) * (2 // len(x))
-                results = [r + p.coulomb(fit) for r, p in zip(results, self._pairs, strict=True)]
-        for spin, (result, pairs) in enumerate(zip(results, self._pairs, strict=True)):
-            if self._has_exchange and result.size:
-                result -= pairs.exchange(x[spin], y and y[spin])
+                fits = [p.fit(spin) for p, spin in zip(self._coulomb, total, strict=True)]
+                fit = self._solvated(np.sum(fits, axis=0) * (2 // len(x)))
+                results = [r + p.coulomb(fit) for r, p in zip(results, self._coulomb, strict=True)]
+        for spin, pairs in enumerate(self._exchange):
+            if results[spin].size:
+                results[spin] -= pairs.exchange(x[spin], y and y[spin])
         return [result @ c for result, c in zip(results, self._others, strict=True)]
 
     def _spin_kernel(self, parts: MolecularInteraction, dm: np.ndarray) -> np.ndarray:

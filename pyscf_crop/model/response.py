@@ -19,7 +19,6 @@ HELD_SHARE = 0.6  # of what max_memory leaves free; PySCF's own builds need the 
 PEAK_SHARE = 0.9  # between builds
 RESERVED = 0.1  # of max_memory, if PySCF's stored integrals have left less than that
 MATRICES = 60  # arrays like the density that the histories and the inner iteration hold at their peak
-DEPENDENT = 1e-5  # eigenvalue of the overlap below which single precision cannot resolve a direction
 
 
 class ResponseModel:
@@ -52,21 +51,20 @@ class ResponseModel:
 
             self._interaction = PeriodicInteraction(mf, overlap, fock, dm[0], budget)
         else:
-            self._interaction = MolecularInteraction(mf, overlap[0].real, fock[0].real, len(dm), budget)
+            solvent = getattr(mf, "with_solvent", None)
+            solvent = None if getattr(solvent, "frozen", False) else solvent
+            self._interaction = MolecularInteraction(
+                mf, overlap[0].real, fock[0].real, len(dm), budget, solvent
+            )
         self.accuracy, self.stiffness = self._interaction.accuracy, self._interaction.stiffness
         self.missing = self._interaction.missing
-        self._resolved = None if isinstance(mf, scf.dhf.DHF) else _resolved_part(system)
-
-        terms, method = Terms.of(mf), Method.of(mf)
-        self._wide_gap = method.wide_gap
-        lacks = [*terms.unknown, *(term for term in terms.named if term not in self._interaction.extra)]
-        if method.xc_type and not terms.unknown and has_rough_kernel(mf):
-            lacks.append("the functional, which needs a finer grid")
-        if method.xc_type and isinstance(self._spin, Spinors):
-            lacks.append("the functional's response to a turn of the spin")
-        if self._resolved is not None:
-            lacks.append("nearly dependent basis functions")
-        self.lacks = (*lacks, *self._interaction.rough)
+        dependent = 0.0 if isinstance(mf, scf.dhf.DHF) else self._interaction.dependent
+        self._resolved = _resolved_part(system, dependent)
+        method = Method.of(mf)
+        self._wide_gap, self.has_functional = method.wide_gap, method.xc_type is not None
+        self.lacks = lacking(
+            mf, self._interaction, isinstance(self._spin, Spinors), self._resolved is not None
+        )
 
     @property
     def nbytes(self) -> int:
@@ -86,9 +84,9 @@ class ResponseModel:
         system, interaction = self._system, self._interaction
         orbitals = Orbitals(system, point)
         plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
-        if plain or self._resolved is not None or not isinstance(interaction, MolecularInteraction):
+        if plain or not isinstance(interaction, MolecularInteraction):
             return orbitals.precondition
-        return Screening(system, orbitals, interaction.pairs)
+        return Screening(system, orbitals, interaction.rough_coulomb_pairs)
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
@@ -110,6 +108,19 @@ class ResponseModel:
             return fock if np.iscomplexobj(change) else fock.real
 
         return response
+
+
+def lacking(mf: Any, interaction: Interaction, spinors: bool, projected: bool) -> tuple[str, ...]:
+    """The terms of the calculation that a model leaves out, has only roughly, or does not recognise."""
+    terms, has_functional = Terms.of(mf), Method.of(mf).xc_type is not None
+    lacks = [*terms.unknown, *(term for term in terms.named if term not in interaction.extra)]
+    if has_functional and not terms.unknown and has_rough_kernel(mf):
+        lacks.append("the functional, which needs a finer grid")
+    if has_functional and spinors:
+        lacks.append("the functional's response to a turn of the spin")
+    if projected:
+        lacks.append("linearly dependent basis functions")
+    return (*lacks, *interaction.rough)
 
 
 def budget_of(mf: Any, work: float) -> Budget:
@@ -138,9 +149,9 @@ def _spin_layout(mf: Any, system: System) -> Collinear:
     raise NotApplicable("the integrals are not those of the molecule")
 
 
-def _resolved_part(system: System) -> np.ndarray | None:
+def _resolved_part(system: System, dependent: float) -> np.ndarray | None:
     """The projector that takes near-dependences out of a density, or None if the basis has none."""
-    if np.linalg.norm(system.x, axis=-2).max() ** 2 < 1 / DEPENDENT:
+    if dependent * np.linalg.norm(system.x, axis=-2).max() ** 2 < 1:
         return None
     values, vectors = np.linalg.eigh(system.overlap)
-    return (vectors * (values > DEPENDENT)[:, None]) @ adjoint(vectors)
+    return (vectors * (values > dependent)[:, None]) @ adjoint(vectors)

@@ -15,9 +15,6 @@ Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a dens
 REACH = 0.15  # the `distance` up to which a model's error is linear in the step
 STRAIGHT = 0.01  # and up to which the trapezoid rule gives the energy to a percent
 NO_MODEL = 0.03  # accuracy to which a surface without a model is worth solving
-# Eh. Rotations that cost nothing have a false curvature in the model, by its fitting or its grid. Adding at
-# least this much keeps a step from wandering along them.
-STIFFNESS = 0.001
 
 
 class Surface:
@@ -83,14 +80,16 @@ class Surface:
         """Relative to the centre. Simpson's rule serves where the functional's curvature varies."""
         system, centre = self.system, self.centre
         energy, step = system.energy_step(centre, point), point.dm - centre.dm
-        if self.model and self.model.stiffness and system.squared_length(step) > STRAIGHT**2:
+        if self.model and self.model.has_functional and system.squared_length(step) > STRAIGHT**2:
             bend = 2 * self.fock(centre.dm + step / 2) - centre.fock - point.fock
             energy += system.trace(bend, step) / 3
         return energy
 
     def bias(self, point: Point) -> float:
-        """What `STIFFNESS` adds to the energy, and must not count against another state."""
-        return STIFFNESS * bool(self.model) * self.system.squared_length(point.dm - self.centre.dm) / 2
+        """What the model's stiffness adds to the energy, and must not count against another state."""
+        if self.model is None:
+            return 0.0
+        return self.model.stiffness * self.system.squared_length(point.dm - self.centre.dm) / 2
 
     def _modelled(self, dm: np.ndarray) -> np.ndarray | float:
         shift = self._shift(dm) - self._shift(self.centre.dm)
@@ -100,5 +99,4 @@ class Surface:
         change, s = self._response(dm), self.system.overlap
         if not np.isfinite(change).all():
             raise NotApplicable("it gave NaN or infinity")
-        stiffness = max(self.model.stiffness, STIFFNESS)
-        return shift + change + stiffness / self._capacity * (s @ (dm - self.centre.dm) @ s)
+        return shift + change + self.model.stiffness / self._capacity * (s @ (dm - self.centre.dm) @ s)

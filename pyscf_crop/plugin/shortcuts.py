@@ -11,9 +11,13 @@ import numpy as np
 from pyscf import lib, scf
 
 from .. import private
+from ..model.molecule.grid import periods
 from ..model.terms import Terms, defining_modules
 
-GRID_LEVEL = 0  # PySCF's coarsest, with a fifteenth of the default's points; level 1 saves no further build
+# Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
+# as large as the model's in its first step. Level 0 errs five times as much, for want of radial points.
+CHEAP_GRID = ((20, 50), (30, 110), (35, 110), (45, 194), (45, 194), (45, 194), (45, 194))
+CHEAP_LEVEL = 1  # a grid of this level is cheap already
 SCREENING = 1e-6  # of direct integrals, well below the model's error in its first step
 HOOKS = ("pre_kernel", "post_kernel")
 HARMLESS_HOOKS = re.compile(r"pyscf\.(lib\.misc|scf\.(hf|smearing))")  # they build nothing
@@ -40,9 +44,11 @@ def cheap_settings(mf: Any) -> dict[str, Any]:
     if isinstance(mf, scf.hf.KohnShamDFT) and not mf.small_rho_cutoff > 0:
         for name in ("grids", "nlcgrids") if mf.do_nlc() else ("grids",):
             grids = getattr(mf, name)
-            if getattr(grids, "level", 0) > GRID_LEVEL + 1 and not grids.atom_grid:
+            if getattr(grids, "level", 0) > CHEAP_LEVEL and not grids.atom_grid:
                 coarse = settings[name] = grids.copy().reset()
-                coarse.level, coarse.verbose = GRID_LEVEL, 0
+                coarse.level, coarse.verbose = 0, 0  # enough for non-local correlation
+                if name == "grids":
+                    coarse.atom_grid = {label: CHEAP_GRID[row] for label, row in periods(mf.mol).items()}
     if mf.direct_scf and mf.direct_scf_tol < SCREENING and not getattr(mf, "with_df", None):
         try:
             if not private.will_store_integrals(mf):

@@ -12,8 +12,8 @@ from pyscf.gto.ft_ao import ft_ao
 from pyscf.pbc import tools
 
 from ... import private
-from ..frontier import frontier_orbitals
-from ..functional import STIFFNESS, functional_of
+from ..frontier import DEPENDENT, frontier_orbitals
+from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
 from ..terms import HUBBARD
 from .bloch import BlochGrid, mesh_for, periodic_box
@@ -26,6 +26,7 @@ CUTOFFS = (6.0, 10.0, 16.0, 25.0, 40.0, 64.0)  # Eh; each has twice the points o
 LOST, LOST_WITH_GRADIENT = 3e-4, 3e-5
 LEAST_POINTS = 6  # for each basis function, for exchange to be worth having
 ACCURACY = 0.003
+STIFFNESS = 0.003  # Eh; see `Interaction.stiffness`
 WORK = 56  # bytes for each function and point, while one k-point's Bloch functions are made
 
 
@@ -78,7 +79,7 @@ class PeriodicInteraction:
         elif method.has_exchange:
             self.rough.append("exact exchange, for lack of memory")
             self.missing = _exchange_bytes(cell.nao, kpts, grid.size, LEAST_POINTS * cell.nao) - left
-        self.accuracy, self.stiffness = ACCURACY, STIFFNESS
+        self.accuracy, self.stiffness, self.dependent = ACCURACY, STIFFNESS, DEPENDENT
 
     def set_reference(self, dm: np.ndarray) -> None:
         if self._functional:

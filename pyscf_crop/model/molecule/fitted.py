@@ -1,69 +1,203 @@
-"""Coulomb and exchange of a small molecule, density-fitted in a small basis and in single precision."""
+"""Density-fitted Coulomb and exchange, stored in single precision.
 
+    (ij|kl) = sum_P B[ij, P] B[kl, P],    with fitting functions P that are orthonormal under 1/r.
+
+B is made in double precision and only then rounded. The other order amplifies the rounding, by the condition
+numbers of both bases.
+"""
+
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyscf import df
 
-from ..interface import Method
+from ...threads import parallel_map, workers
 from ..precision import single
+from .three_centre import OverlappingPairs
 
-RANK_CUT = 2e-4  # of the largest eigenvalue of a density change; well below the fitting error
-METRIC_CUT = 1e-6  # fitting functions more dependent than this would only amplify rounding
+RANK_CUT = 2e-4  # of the largest eigenvalue of a density change; below the fitting error
+INDEPENDENT = 1e-3  # the lowest eigenvalue of the overlap in a double-zeta basis
+# Eh. A natural auxiliary function with less self-repulsion than this is left out of the exchange, which then
+# errs by 5e-4 of a step's residual.
+WEAK = 0.003
+NATURAL = 1.5  # natural auxiliary functions for each basis function, at most; about 1 is usual
+WORK = 2**19  # elements in a work array that stays in the cache
 
 
-def fitting_functions(aux: Any, method: Method) -> tuple[np.ndarray, np.ndarray]:
-    """Combinations of the fitting basis that are orthonormal under 1/r, and the share of exchange in each.
+class FittedCoulomb:
+    """B for the `pairs` with j <= i. An exact Coulomb matrix costs two passes over it.
 
-    They are eigenvectors of the attenuated two-centre integrals, so range separation is only a weight.
+    Attributes
+    ----------
+    tensor : ndarray
+        B[ij, P].
     """
-    metric = aux.intor("int2c2e", hermi=1)
-    scale = metric.diagonal() ** -0.5
-    values, vectors = np.linalg.eigh(metric * scale * scale[:, None])
-    kept = values > METRIC_CUT
-    fit = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    if not method.omega:
-        return fit, np.full(fit.shape[1], method.short, np.float32)
-    with aux.with_range_coulomb(method.omega):
-        reach, rotation = np.linalg.eigh(fit.T @ aux.intor("int2c2e") @ fit)
-    return fit @ rotation, (method.short + (method.long - method.short) * reach).clip(0).astype(np.float32)
+
+    def __init__(self, size: int, pairs: OverlappingPairs, naux: int) -> None:
+        self._size, self._pairs = size, pairs
+        triangles = [pairs.lower_triangle(atom) for atom in pairs.atoms]
+        self._ends = np.cumsum([0, *(len(rows) for rows, _ in triangles)])
+        self._rows, self._columns = map(np.concatenate, zip(*triangles, strict=True))
+        self._weights = np.where(self._rows == self._columns, 0.5, 1).astype(np.float32)
+        self.tensor = np.empty((len(self._rows), naux), np.float32)
+        self._index = np.full((size, size), -1)  # of each pair in `tensor`
+        self._index[self._rows, self._columns] = np.arange(len(self._rows))
+        self._index[self._columns, self._rows] = np.arange(len(self._rows))
+        self.naux, self.nbytes = naux, self.tensor.nbytes
+
+    def compute(self, aux: Any, fit: np.ndarray) -> None:
+        """Fill B from the integrals, for the upper triangular `fit`."""
+        edges = np.linspace(0, len(fit), 2 + len(fit) // 200, dtype=int)
+
+        def fill(atom: int) -> None:
+            own, partners = self._pairs.functions(atom)
+            integrals = self._pairs.integrals(atom, aux).transpose(2, 0, 1).reshape(len(fit), -1)
+            integrals = integrals.compress((partners <= own[:, None]).ravel(), axis=1).T
+            block = self.tensor[self._ends[atom] : self._ends[atom + 1]]
+            for start, stop in pairwise(edges):
+                block[:, start:stop] = _rounded(integrals[:, :stop] @ fit[:stop, start:stop])
+
+        parallel_map(fill, self._pairs.atoms[::-1], self._size)
+
+    def borrow(self, cderi: np.ndarray) -> None:
+        """Fill B from PySCF's own tensor [P, ij]."""
+        packed = self._rows * (self._rows + 1) // 2 + self._columns
+
+        def fill(rows: slice) -> None:
+            self.tensor[rows] = _rounded(cderi.take(packed[rows], axis=1)).T
+
+        parallel_map(fill, self._blocks(WORK // 4), self._size)
+
+    def fit(self, dms: np.ndarray) -> np.ndarray:
+        """The charge density of each of the `dms`, as [m, P]."""
+        packed = (dms[:, self._rows, self._columns] + dms[:, self._columns, self._rows]) * self._weights
+        packed = packed.astype(np.float32)
+        parts = parallel_map(lambda rows: packed[:, rows] @ self.tensor[rows], self._shares(), self._size)
+        return np.sum(parts, axis=0)
+
+    def potentials(self, fits: np.ndarray) -> np.ndarray:
+        """The Coulomb matrix of each charge density."""
+        parts = parallel_map(lambda rows: fits @ self.tensor[rows].T, self._shares(), self._size)
+        return np.hstack([*parts, np.zeros((len(fits), 1), np.float32)]).take(self._index, axis=1)
+
+    def half_transformed(self, orbitals: np.ndarray) -> np.ndarray:
+        """sum_j B[ij, P] C[j, k] as [i, k, P], for the `orbitals` C."""
+        result = np.empty((self._size, orbitals.shape[1], self.tensor.shape[1]), np.float32)
+
+        def fill(functions: np.ndarray) -> None:
+            for i in functions:
+                partners = self._index[i] >= 0
+                np.matmul(orbitals[partners].T, self.tensor[self._index[i, partners]], out=result[i])
+
+        parallel_map(fill, np.array_split(np.arange(self._size), 4 * workers(self._size)), self._size)
+        return result
+
+    def unpacked(self, functions: np.ndarray) -> np.ndarray:
+        """sum_P B[ij, P] U[P, Q] as [Q, i, j], for the `functions` U."""
+        result = np.empty((functions.shape[1], self._size, self._size), np.float32)
+        packed = np.zeros((functions.shape[1], len(self.tensor) + 1), np.float32)
+
+        def transform(rows: slice) -> None:
+            packed[:, rows] = functions.T @ self.tensor[rows].T
+
+        def unpack(q: int) -> None:
+            packed[q].take(self._index, out=result[q], mode="wrap")
+
+        parallel_map(transform, self._blocks(4 * WORK), self._size)
+        parallel_map(unpack, range(len(result)), self._size)
+        return result
+
+    def _shares(self) -> list[slice]:
+        return self._blocks(-(-len(self.tensor) // workers(self._size)) * self.tensor.shape[1])
+
+    def _blocks(self, elements: int) -> list[slice]:
+        count, step = len(self.tensor), max(elements // self.tensor.shape[1], 1)
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-class FittedIntegrals:
-    """(ij|kl) = sum_P B[P, i, j] B[P, k, l]. Memory goes as n^3 and exchange as n^4, but the set-up is
-    quick and every symmetry of the molecule is kept."""
+class FittedExchange:
+    """Exchange in natural auxiliary functions Q (Kállay 2014), which are far fewer than the P.
 
-    def __init__(self, mol: Any, aux: Any, method: Method) -> None:
-        fit, self.shares = fitting_functions(aux, method)
-        rows, columns = np.tril_indices(mol.nao)
-        pair = np.empty((mol.nao, mol.nao), np.intp)
-        pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
-        packed = single(fit.T) @ single(df.incore.aux_e2(mol, aux, aosym="s2ij").T)
-        self.tensor = packed.take(pair, axis=1)
+    They are the combinations of the P that matter most to the products of the `holes` with all `orbitals`,
+    which are weighted. `root` is the root of the exchange operator between the P: a number, or a matrix
+    under range separation. Memory goes as n^3, and an exchange matrix as n^3 times the electrons.
+
+    Attributes
+    ----------
+    tensor : ndarray
+        B[Q, i, j], with the share of exchange in it.
+    """
+
+    def __init__(
+        self,
+        coulomb: FittedCoulomb,
+        root: np.ndarray,
+        holes: np.ndarray,
+        orbitals: np.ndarray,
+        least_overlap: float,
+    ) -> None:
+        # In a nearly dependent basis, a large eigenvalue of a density change may hold next to no charge.
+        self._rank_cut = RANK_CUT * min(1.0, np.sqrt(least_overlap / INDEPENDENT))
+        n, naux = len(orbitals), coulomb.tensor.shape[1]
+        gram = _gram_of_products(coulomb, single(holes), single(orbitals))
+        strengths, functions = np.linalg.eigh(np.dot(np.dot(root, gram), root))
+        count = min(int(np.sum(strengths > WEAK)), self.most_functions(n, naux))
+        self.tensor = coulomb.unpacked(single(np.dot(root, functions[:, naux - count :])))
         self.nbytes = self.tensor.nbytes
 
     @staticmethod
-    def memory(n: int, naux: int) -> tuple[int, int]:
-        """Bytes held, work arrays included, and bytes at the peak of the set-up."""
-        return 8 * naux * n * n, 8 * naux * n * n + 32 * naux**2
-
-    def coulomb(self, dm: np.ndarray) -> np.ndarray:
-        flat = self.tensor.reshape(len(self.tensor), -1)
-        return ((flat @ dm.ravel().astype(np.float32)) @ flat).reshape(dm.shape)
+    def most_functions(n: int, naux: int) -> int:
+        """A small molecule can afford all that are not weak."""
+        return min(naux, max(int(NATURAL * n), 4 * WORK // n**2))
 
     def exchange(self, dm: np.ndarray, sign: int) -> np.ndarray:
-        """For a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
+        """K = sum_Q B_Q D B_Q, for a real `dm` that is symmetric (`sign` 1) or antisymmetric (-1)."""
         n = len(dm)
         if sign < 0:
-            half = (dm.astype(np.float32) @ self.tensor) * self.shares[:, None, None]
-            result = self.tensor.reshape(-1, n).T @ half.reshape(-1, n)
+            dm = single(dm)
+            result = self._summed(lambda b: b.reshape(-1, n).T @ (dm @ b).reshape(-1, n), n)
             return (result - result.T) / 2
         values, vectors = np.linalg.eigh(dm)  # a change of the density has at most twice the occupied rank
-        result = np.zeros((n, n), np.float32)
-        for side in (1, -1):
-            kept = side * values > RANK_CUT * abs(values).max()
-            half = (vectors[:, kept] * np.sqrt(side * values[kept])).T.astype(np.float32) @ self.tensor
-            half *= np.sqrt(self.shares)[:, None, None]
-            half = half.reshape(-1, n)
-            result += side * (half.T @ half)
-        return result
+        roots = single(vectors * np.sqrt(abs(values))).T
+        cut = self._rank_cut * abs(values).max()
+        gained, lost = roots[values > cut], roots[values < -cut]
+
+        def of_block(b: np.ndarray) -> np.ndarray:
+            plus, minus = (gained @ b).reshape(-1, n), (lost @ b).reshape(-1, n)
+            return plus.T @ plus - minus.T @ minus
+
+        return self._summed(of_block, max(len(gained), len(lost), 1))
+
+    def _summed(self, function: Any, rank: int) -> np.ndarray:
+        """The sum of `function` over blocks of Q."""
+        n = self.tensor.shape[-1]
+        step = max(WORK // (rank * n), 1)
+
+        def of_share(share: np.ndarray) -> np.ndarray:
+            result = np.zeros((n, n), np.float32)
+            for start in range(0, len(share), step):
+                result += function(share[start : start + step])
+            return result
+
+        return np.sum(parallel_map(of_share, np.array_split(self.tensor, workers(n)), n), axis=0)
+
+
+def _gram_of_products(coulomb: FittedCoulomb, holes: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+    """sum_ip B[ip, P] B[ip, Q], for the `holes` i and the `orbitals` p."""
+    half, n = coulomb.half_transformed(holes), len(orbitals)
+
+    def gram_of(group: np.ndarray) -> np.ndarray:
+        gram = np.zeros((coulomb.naux, coulomb.naux), np.float32)
+        for hole in group:
+            products = orbitals.T @ half[:, hole]
+            gram += products.T @ products
+        return gram
+
+    return np.sum(parallel_map(gram_of, np.array_split(range(holes.shape[1]), workers(n)), n), axis=0)
+
+
+def _rounded(block: np.ndarray) -> np.ndarray:
+    """In single precision, without the subnormal numbers that `precision` explains. B is of order 1."""
+    block = block.astype(np.float32)
+    block[abs(block) < 1e-12] = 0
+    return block

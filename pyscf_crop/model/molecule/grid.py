@@ -6,29 +6,44 @@ import numpy as np
 from pyscf import dft, gto
 
 from ...threads import parallel_map, workers
-from .auxbasis import NOBLE_GASES
 
-# Lebedev points: the smallest rule that integrates four d functions exactly (order 11); four f (order 17,
-# with their gradients) from the lanthanides on, where a rougher grid would mix the levels of the f shell.
-ANGULAR, ANGULAR_WITH_F = 50, 110
+NOBLE_GASES = (2, 10, 18, 36, 54, 86)
+# Lebedev points. 50 (order 11) integrate four d functions exactly, and 110 (order 17) four f functions.
+ANGULAR_OF_HYDROGEN, ANGULAR = 50, 110
 # From K on, under a meta-GGA (order 23). On fewer, merely turning an open d shell seems to gain 0.007 Eh.
 ANGULAR_WITH_TAU = 194
-RADIAL, RADIAL_PER_PERIOD = 15, 5  # a finer grid saves next to no Fock builds (docs/method.md)
+RADIAL, RADIAL_PER_PERIOD = 20, 5
 BLOCK = 512  # points that share a list of significant basis functions
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
 SAMPLES = 16  # blocks from which the memory is estimated
 VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 
 
-def atom_grids(mol: Any, meta: bool = False) -> dict[str, tuple[int, int]]:
-    def angular(row: int) -> int:
-        return ANGULAR_WITH_TAU if meta and row >= 3 else ANGULAR if row < 5 else ANGULAR_WITH_F
-
-    elements = [gto.charge(mol.atom_pure_symbol(i)) for i in range(mol.natm)]
+def periods(mol: Any) -> dict[str, int]:
+    """For each label of an atom, the row of its element in the periodic table, counted from 0."""
     return {
-        mol.atom_symbol(i): (RADIAL + RADIAL_PER_PERIOD * int(p), angular(int(p)))
-        for i, p in enumerate(np.searchsorted(NOBLE_GASES, elements))
+        mol.atom_symbol(atom): int(np.searchsorted(NOBLE_GASES, gto.charge(mol.atom_pure_symbol(atom))))
+        for atom in range(mol.natm)
     }
+
+
+def _atom_grids(mol: Any, meta: bool) -> dict[str, tuple[int, int]]:
+    grids = {}
+    for label, period in periods(mol).items():
+        angular = ANGULAR if period else ANGULAR_OF_HYDROGEN
+        if meta and period >= 3:
+            angular = ANGULAR_WITH_TAU
+        grids[label] = RADIAL + RADIAL_PER_PERIOD * period, angular
+    return grids
+
+
+def _pruned(charge: int, radii: np.ndarray, angular: int) -> np.ndarray:
+    """Treutler and Ahlrichs's pruning; but d and f shells, which lie deep, keep the points that they need."""
+    points = dft.gen_grid.treutler_prune(charge, radii, angular)
+    if charge > NOBLE_GASES[2]:
+        points[len(radii) // 3 :] = angular
+        points[: len(radii) // 3] = ANGULAR_OF_HYDROGEN
+    return points
 
 
 class CoarseGrid:
@@ -36,7 +51,7 @@ class CoarseGrid:
 
     def __init__(self, mol: Any, meta: bool) -> None:
         grids = dft.gen_grid.Grids(mol)
-        grids.verbose, grids.prune, grids.atom_grid = 0, None, atom_grids(mol, meta)
+        grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta)
         grids.build()
         self._mol, self._size, self._coords, self.weights = mol, mol.nao, grids.coords, grids.weights
         self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]

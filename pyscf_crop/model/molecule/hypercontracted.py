@@ -10,21 +10,22 @@ Memory goes as n^2, and an exchange matrix as n^3.
 from typing import Any
 
 import numpy as np
-from pyscf import gto
 from scipy.linalg import solve_triangular
 
-from ... import private
 from ...threads import meanwhile, parallel_map, workers
 from ..interface import Method
 from ..precision import single
-from .fitted import fitting_functions
 from .points import interpolation_points
+from .three_centre import OverlappingPairs, exchange_operator, negligible_product, orthonormal_fit
 
 ROWS = 384  # points in a strip: enough for fast matrix products, and few enough to stay in the cache
 # Added to the unit diagonal of the normal equations: the root of single precision's rounding, which a smaller
 # one amplifies wherever the points are nearly redundant, as they are in an aromatic ring.
 RIDGE = 3e-4
-OVERLAPPING = 1e-4  # a pair of shells whose product is smaller than this has no integrals
+# Eigenvalue of the overlap below which a direction is left out of the fit, whose integrals are in single
+# precision. The values at the points still describe it.
+DEPENDENT = 1e-4
+FIT_RIDGE = 1e-6  # more dependent fitting functions would only amplify that rounding
 
 
 class HypercontractedIntegrals:
@@ -32,12 +33,11 @@ class HypercontractedIntegrals:
 
     def __init__(self, mol: Any, aux: Any, method: Method, orbitals: np.ndarray, count: int) -> None:
         self._size = mol.nao
-        fitting = meanwhile(lambda: fitting_functions(aux, method), mol.nao)
+        fitting = meanwhile(lambda: _fitting_functions(aux, method), mol.nao)
         points = interpolation_points(mol, orbitals, count)
         height = self._height = _strip_height(len(points), workers(mol.nao))
         self.strips = [slice(i, min(i + height, len(points))) for i in range(0, len(points), height)]
-        fit, shares = fitting()
-        fit = single(fit)
+        fit, share = fitting()
         del fitting
         weighted, duals = self._evaluate(mol, points, orbitals)
         self.zeta = self._projected_integrals(mol, aux, duals, fit)
@@ -45,7 +45,7 @@ class HypercontractedIntegrals:
         self._solve_normal_equations(weighted)
         self.kernel = []
         if method.has_exchange:
-            self.kernel = self._map(lambda rows: (self.zeta[rows] * shares) @ self.zeta[: rows.stop].T)
+            self.kernel = self._map(lambda rows: np.dot(self.zeta[rows], share) @ self.zeta[: rows.stop].T)
             for rows, strip in zip(self.strips, self.kernel, strict=True):
                 strip[:, rows] /= 2  # the lower triangle and its transpose both have this block
         self.nbytes = sum(array.nbytes for array in (self.values, self.zeta, *self.kernel))
@@ -106,12 +106,16 @@ class HypercontractedIntegrals:
     def _projected_integrals(self, mol: Any, aux: Any, duals: np.ndarray, fit: np.ndarray) -> np.ndarray:
         """sum_ij u_i(g) u_j(g) (ij|P), the right-hand side, for the u in `duals` and P in `fit`."""
         result = np.zeros((len(duals), aux.nao), np.float32)
-        both, batch = gto.conc_mol(mol, aux), 3 * workers(mol.nao)  # so that light and heavy atoms even out
-        atoms = [(first, last) for first, last, _, _ in mol.aoslice_by_atom() if last > first]
-        for start in range(0, len(atoms), batch):
-            blocks = parallel_map(
-                lambda ends: _atom_integrals(mol, both, *ends), atoms[start : start + batch], mol.nao
-            )
+        pairs, batch = OverlappingPairs(mol, negligible_product(DEPENDENT)), 3 * workers(mol.nao)
+
+        def integrals_of(atom: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            own, partners = pairs.functions(atom)
+            integrals = single(pairs.integrals(atom, aux))
+            integrals[:, partners < own[0]] *= 2  # for the pair (j, i)
+            return own, partners, integrals.reshape(-1, aux.nao)
+
+        for start in range(0, len(pairs.atoms), batch):  # in a batch, light and heavy atoms even out
+            blocks = parallel_map(integrals_of, pairs.atoms[start : start + batch], mol.nao)
 
             def add(rows: slice, blocks: list[Any] = blocks) -> None:
                 for own, partners, integrals in blocks:
@@ -150,25 +154,14 @@ class HypercontractedIntegrals:
         parallel_map(substitute, [slice(i, i + width) for i in range(0, zeta.shape[1], width)], self._size)
 
 
+def _fitting_functions(aux: Any, method: Method) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal fitting functions, and the exchange operator between them: a number or a matrix."""
+    fit = orthonormal_fit(aux, FIT_RIDGE)
+    share = exchange_operator(aux, fit, method) if method.omega else np.array(method.short)
+    return single(fit), share.astype(np.float32)
+
+
 def _strip_height(points: int, threads: int) -> int:
     """At most `ROWS`, and such that the threads get equal numbers of strips."""
     strips = threads * max(2, -(-points // (threads * ROWS)))
     return max(-(-points // strips), ROWS // 6)
-
-
-def _atom_integrals(mol: Any, both: Any, first: int, last: int) -> tuple[slice, np.ndarray, np.ndarray]:
-    """The functions i of the shells from `first` to `last`, their partners j, and (ij|P) as [(i, j), P].
-
-    Partners on earlier atoms count twice, for the pair (j, i).
-    """
-    exponents = np.array([mol.bas_exp(shell).min() for shell in range(last)])
-    centres, own = np.array([mol.bas_coord(shell) for shell in range(last)]), exponents[first:].min()
-    decay = own * exponents / (own + exponents) * ((centres - centres[first]) ** 2).sum(axis=1)
-    near = np.flatnonzero(decay < -np.log(OVERLAPPING))
-    subset = private.with_shells(both, np.concatenate([near, np.arange(mol.nbas, both.nbas)]))
-    shells = (len(near) - (last - first), len(near), 0, len(near), len(near), subset.nbas)
-    integrals = single(subset.intor("int3c2e", shls_slice=shells))
-    offsets = mol.ao_loc
-    partners = np.concatenate([np.arange(offsets[shell], offsets[shell + 1]) for shell in near])
-    integrals[:, partners < offsets[first]] *= 2
-    return slice(offsets[first], offsets[last]), partners, integrals.reshape(-1, integrals.shape[-1])

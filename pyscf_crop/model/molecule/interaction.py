@@ -1,79 +1,129 @@
 """The model of a molecule: which parts it gets, within its memory."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ... import private
-from ..frontier import frontier_orbitals
-from ..functional import STIFFNESS, functional_of
+from ...threads import workers
+from ..frontier import frontier_orbitals, levels_and_orbitals
+from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
-from .auxbasis import TIERS, Tier, auxiliary_molecule
-from .fitted import FittedIntegrals
+from ..terms import SOLVENT
+from . import hypercontracted
+from .auxbasis import LEAN, OWN, fitting_bases
+from .fitted import FittedCoulomb, FittedExchange
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
-from .pair_products import FittedPairs, HypercontractedPairs
+from .pair_products import CoulombPairs, ExchangePairs, HalfTransformedPairs, HypercontractedPairs
+from .solvent import is_continuum, reaction_field
+from .three_centre import OverlappingPairs, exchange_operator, negligible_product, orthonormal_fit
 
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
 REACH = 1.0
-# Basis functions up to which the whole three-index tensor is quicker, with exchange and without.
-SMALL, SMALL_FOR_COULOMB = 100, 200
-LARGE = 400
+NEARLY_OCCUPIED = 0.1  # Eh above the highest occupied level of a guess; such a level may end up occupied
+MANY_ELECTRONS = 180  # from so many on, hypercontracted exchange takes under a third of the time of fitted
+POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis function
+HALF_TRANSFORMED = 0.4  # of the Coulomb tensor; a half-transformed one up to this size is worth its memory
+ACCURACY, HYPERCONTRACTED_ACCURACY = 0.001, 0.01  # with a stored Coulomb tensor, and without
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The name of the Coulomb tensor's fitting `basis`, and the `points` of the hypercontraction.
+
+    Without a basis, Coulomb is hypercontracted. Without points, exchange comes from the Coulomb tensor.
+    """
+
+    basis: str | None
+    points: int
 
 
 class MolecularInteraction:
-    """J and K in a small fitting basis, and the calculation's own functional on a coarse grid.
+    """Density-fitted J and K, and the calculation's own functional on a coarse grid.
 
-    Non-local correlation (VV10) responds too weakly to cost builds, and is left out. The `best` model is for
-    the response equations, where it saves so many products that it always pays.
+    Coulomb needs ten times the accuracy of exchange and is far the cheaper, so its fitting basis follows the
+    user's basis. Non-local correlation (VV10) responds too weakly to cost builds, and is left out.
     """
 
+    dependent = 1e-7
+    stiffness = 1e-4
+
     def __init__(
-        self,
-        mf: Any,
-        overlap: np.ndarray,
-        fock: np.ndarray,
-        channels: int,
-        budget: Budget,
-        best: bool = False,
+        self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget, solvent: Any
     ) -> None:
-        mol, method = mf.mol, Method.of(mf)
+        """`solvent` is the ``with_solvent`` that responds, or None."""
+        self._solvent = solvent if is_continuum(solvent) else None
+        self._reaction_field: np.ndarray | None = None
+        self._mol, self._method = mol, method = mf.mol, Method.of(mf)
         _require_own_integrals(mf, overlap)
         self.has_exchange = method.has_exchange
-        self._dense = mol.nao <= (SMALL if self.has_exchange else SMALL_FOR_COULOMB)
-        if best and mol.nao <= LARGE:  # it is the more accurate by a round of products
-            needed = FittedIntegrals.memory(mol.nao, auxiliary_molecule(mol, TIERS[0]).nao)[1]
-            self._dense |= needed < budget.held / 2
+        least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
+        self._bases = fitting_bases(mf, method.xc_type is not None)
+        self._pairs = OverlappingPairs(mol, negligible_product(least_overlap))
         self.grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
-        tier, aux, xc_type = self._choose(
-            mol, method, channels, budget, TIERS if best else _tiers(mf, method)
-        )
+        plan, xc_type = self._choose(channels, budget)
 
-        self.integrals: FittedIntegrals | HypercontractedIntegrals
-        self.description = f"{tier.name} fitting basis ({aux.nao} functions)"
-        if self._dense:
-            self.integrals = FittedIntegrals(mol, aux, method)
-        else:
-            orbitals, weights = frontier_orbitals(overlap, fock, mol.nelectron, REACH)
-            self.integrals = HypercontractedIntegrals(
-                mol, aux, method, orbitals * weights, tier.points * mol.nao
-            )
-            self.description += f", hypercontracted on {tier.points} points a function"
+        self._coulomb: FittedCoulomb | HypercontractedIntegrals
+        self._exchange: FittedExchange | HypercontractedIntegrals | None = None
+        parts = []
+        if plan.points:  # first, since its set-up needs the most memory
+            self._coulomb = self._exchange = self._hypercontracted(overlap, fock, plan.points)
+            terms = "exchange" if plan.basis else "Coulomb and exchange" if self.has_exchange else "Coulomb"
+            parts.append(f"{terms} hypercontracted on {plan.points} points a function")
+        if plan.basis:
+            self._coulomb, root = self._fitted_coulomb(mf, plan.basis)
+            parts.insert(0, f"Coulomb in {plan.basis} fitting basis ({self._coulomb.naux} functions)")
+            if self.has_exchange and not plan.points:
+                holes, orbitals = self._holes_and_orbitals(overlap, fock)
+                self._exchange = FittedExchange(self._coulomb, root, holes, orbitals, least_overlap)
+                parts.append(f"exchange in {len(self._exchange.tensor)} natural auxiliary functions")
         if self.grid and xc_type:
             self.grid.cache(xc_type)
             self.functional = functional_of(mf, method, xc_type)
-            self.description += ", coarse XC grid" if xc_type == method.xc_type else ", LDA on a coarse grid"
-        self.extra: list[str] = []
-        self.rough = ["Coulomb and exchange, for lack of memory"] * (tier is TIERS[-1])
-        self.rough += ["the functional, for lack of memory"] * (xc_type != method.xc_type)
-        self.accuracy, self.stiffness = tier.accuracy, STIFFNESS if self.grid else 0.0
-        self.nbytes = self.integrals.nbytes + (self.grid.nbytes if self.grid else 0)
+            parts.append("coarse XC grid" if xc_type == method.xc_type else "LDA on a coarse grid")
 
-    def pairs(self, occupied: np.ndarray) -> FittedPairs | HypercontractedPairs:
-        """The integrals with one index in the `occupied` orbitals."""
-        if isinstance(self.integrals, FittedIntegrals):
-            return FittedPairs(self.integrals, occupied)
-        return HypercontractedPairs(self.integrals, occupied)
+        if self._reaction_field is not None:
+            parts.append("the solvent's reaction field")
+
+        self.description = ", ".join(parts)
+        self.extra = [] if self._reaction_field is None else [SOLVENT]
+        self.rough = []
+        if not plan.basis:
+            self.rough.append("Coulomb, for lack of memory")
+        if xc_type != method.xc_type:
+            self.rough.append("the functional, for lack of memory")
+        self.accuracy = ACCURACY if plan.basis else HYPERCONTRACTED_ACCURACY
+        self.nbytes = sum(part.nbytes for part in {self._coulomb, self._exchange, self.grid} if part)
+
+    def coulomb_pairs(
+        self, occupied: np.ndarray
+    ) -> CoulombPairs | HalfTransformedPairs | HypercontractedPairs:
+        """The Coulomb integrals with one index in the `occupied` orbitals."""
+        if isinstance(self._coulomb, HypercontractedIntegrals):
+            return HypercontractedPairs(self._coulomb, occupied)
+        if occupied.size <= HALF_TRANSFORMED * len(self._coulomb.tensor):
+            return HalfTransformedPairs(self._coulomb, occupied)
+        return CoulombPairs(self._coulomb, occupied)
+
+    def rough_coulomb_pairs(self, occupied: np.ndarray) -> Any:
+        """The quickest form of `coulomb_pairs`, for a preconditioner."""
+        if isinstance(self._exchange, HypercontractedIntegrals):
+            return HypercontractedPairs(self._exchange, occupied)
+        return self.coulomb_pairs(occupied)
+
+    def exchange_pairs(self, occupied: np.ndarray) -> ExchangePairs | HypercontractedPairs:
+        """The exchange integrals with one index in the `occupied` orbitals."""
+        assert self._exchange
+        if isinstance(self._exchange, HypercontractedIntegrals):
+            return HypercontractedPairs(self._exchange, occupied)
+        return ExchangePairs(self._exchange, occupied)
+
+    def solvated(self, fits: np.ndarray) -> np.ndarray:
+        """Fitted densities [m, P], with the charges that they draw in the solvent."""
+        return fits if self._reaction_field is None else fits + fits @ self._reaction_field
 
     def set_reference(self, dm: np.ndarray) -> None:
         if self.grid:
@@ -81,48 +131,99 @@ class MolecularInteraction:
 
     def local(self, change: np.ndarray) -> np.ndarray:
         result = np.zeros(change.shape)
-        result[0] = self.integrals.coulomb(change[0, 0].real)
+        if isinstance(self._coulomb, FittedCoulomb):
+            result[0] = self._coulomb.potentials(self.solvated(self._coulomb.fit(change[0].real)))
+        else:
+            result[0] = self._coulomb.coulomb(change[0, 0].real)
         if self.grid:  # the change goes to the grid on its own, which keeps its relative precision
             result[:, 0] += self.grid.matrices(self.functional(self.grid.density(change[:, 0].real)))
         return result
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
+        assert self._exchange
         result = np.zeros_like(change)
         if change.real.any():
-            result += self.integrals.exchange(change[0].real, 1)
+            result += self._exchange.exchange(change[0].real, 1)
         if np.iscomplexobj(change) and change.imag.any():
-            result += 1j * self.integrals.exchange(change[0].imag, -1)
+            result += 1j * self._exchange.exchange(change[0].imag, -1)
         return result
 
-    def _choose(
-        self, mol: Any, method: Method, channels: int, budget: Budget, tiers: tuple[Tier, ...]
-    ) -> tuple[Tier, Any, str | None]:
-        """The best tier, its fitting basis and the type of functional that fit. LDA needs a quarter of
-        the memory of a gradient-corrected functional."""
-        self.missing = 0.0
-        for xc_type in dict.fromkeys([method.xc_type, method.xc_type and "LDA"]):
+    def _fitted_coulomb(self, mf: Any, basis: str) -> tuple[FittedCoulomb, np.ndarray]:
+        """The tensor, and the root of the exchange operator between its fitting functions."""
+        aux, method = self._bases[basis], self._method
+        root = np.sqrt(np.float32(max(method.short, 0)))
+        cderi = private.fitted_integrals(mf)
+        # PySCF does not keep the combinations of fitting functions that its tensor is in.
+        if basis == OWN and cderi is not None and not method.omega and self._solvent is None:
+            coulomb = FittedCoulomb(self._mol.nao, self._pairs, len(cderi))
+            coulomb.borrow(cderi)
+            return coulomb, root
+        coulomb, fit = FittedCoulomb(self._mol.nao, self._pairs, aux.nao), orthonormal_fit(aux)
+        coulomb.compute(aux, fit)
+        if self._solvent is not None:
+            self._reaction_field = reaction_field(self._solvent, aux, fit)
+        if method.omega:
+            shares, vectors = np.linalg.eigh(exchange_operator(aux, fit, method).astype(np.float32))
+            root = (vectors * np.sqrt(shares.clip(0))) @ vectors.T
+        return coulomb, root
+
+    def _holes_and_orbitals(self, overlap: np.ndarray, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The orbitals that are or may become occupied; and all, weighted by the root of their response."""
+        levels, orbitals = levels_and_orbitals(overlap, fock, self.dependent)
+        above_homo = levels - levels[np.clip(max(self._mol.nelec), 1, len(levels)) - 1]
+        return orbitals[:, above_homo <= NEARLY_OCCUPIED], orbitals / np.sqrt(above_homo.clip(0) + REACH)
+
+    def _hypercontracted(
+        self, overlap: np.ndarray, fock: np.ndarray, points: int
+    ) -> HypercontractedIntegrals:
+        mol = self._mol
+        orbitals, weights = frontier_orbitals(overlap, fock, mol.nelectron, REACH, hypercontracted.DEPENDENT)
+        return HypercontractedIntegrals(
+            mol, self._bases[LEAN], self._method, orbitals * weights, points * mol.nao
+        )
+
+    def _choose(self, channels: int, budget: Budget) -> tuple[Plan, str | None]:
+        """The best plan and type of functional that fit. LDA needs a quarter of the memory of the others."""
+        own_type, self.missing = self._method.xc_type, 0.0
+        for xc_type in dict.fromkeys([own_type, own_type and "LDA"]):
             on_grid = self.grid.memory(xc_type, channels) if self.grid and xc_type else 0
-            for tier in tiers:
-                aux = auxiliary_molecule(mol, tier)
-                if self._dense:
-                    held, peak = FittedIntegrals.memory(mol.nao, aux.nao)
-                else:
-                    count = tier.points * mol.nao
-                    held, peak = HypercontractedIntegrals.memory(mol.nao, aux.nao, count, self.has_exchange)
+            for plan in self._plans():
+                held, peak = self._memory(plan, channels)
                 missing = max(held + on_grid - budget.held, peak - budget.peak)
-                if tier is TIERS[1] and xc_type == method.xc_type:  # the least that costs next to no builds
-                    self.missing = max(missing, 0.0)
+                if plan.basis and xc_type == own_type:  # any of these costs next to no builds
+                    self.missing = max(min(missing, self.missing or np.inf), 0.0)
                 if missing <= 0:
-                    return tier, aux, xc_type
+                    return plan, xc_type
         raise OutOfMemory(self.missing)
 
+    def _plans(self) -> Iterator[Plan]:
+        """The most accurate first."""
+        for basis in self._bases:
+            if not self.has_exchange or self._mol.nelectron < MANY_ELECTRONS:
+                yield Plan(basis, 0)
+            if self.has_exchange:
+                yield Plan(basis, POINTS)
+        yield Plan(None, POINTS)
+        yield Plan(None, FEWEST_POINTS)
 
-def _tiers(mf: Any, method: Method) -> tuple[Tier, ...]:
-    """Those that pay. The richest does not against Hartree-Fock from stored or fitted integrals, whose
-    builds are the cheapest, nor for a large molecule, whose builds are screened."""
-    stored = private.stored_integrals(mf) is not None or getattr(mf, "with_df", None) is not None
-    cheap_build = stored and not method.xc_type
-    return TIERS[1:] if mf.mol.nao > (SMALL if cheap_build else LARGE) else TIERS
+    def _memory(self, plan: Plan, channels: int) -> tuple[float, float]:
+        """Bytes held, work arrays included, and bytes at the peak of the set-up."""
+        n, held, peak = self._mol.nao, 0.0, 0.0
+        if plan.points:
+            naux, count = self._bases[LEAN].nao, plan.points * n
+            held, peak = HypercontractedIntegrals.memory(n, naux, count, self.has_exchange)
+        if plan.basis:
+            naux, pairs, holes = self._bases[plan.basis].nao, self._pairs.count, max(self._mol.nelec)
+            held += 4 * pairs * naux
+            work = 24 * naux**2 + 24 * naux * self._pairs.most_of_one_atom * workers(n)
+            if not plan.points and holes * n <= HALF_TRANSFORMED * pairs:
+                held += 4 * naux * holes * n * min(channels, 2)
+            if self.has_exchange and not plan.points:
+                count = FittedExchange.most_functions(n, naux)
+                held += 4 * count * n * n
+                work = max(work, 24 * naux**2 + 4 * max(count * pairs, naux * holes * n))
+            peak = max(peak, held + work)
+        return held, peak
 
 
 def _require_own_integrals(mf: Any, overlap: np.ndarray) -> None:

@@ -4,59 +4,73 @@ For one spin with the occupied orbitals C, the amplitudes x[m, i, mu] and y[m, i
 D_m = x_m^T C^T + C y_m. A potential V is returned as (V C)^T, laid out like x. All is in single precision.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...threads import parallel_map
-from .fitted import FittedIntegrals
+from .fitted import FittedCoulomb, FittedExchange
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
 
 WORK = 2**22  # elements in a work array of the exchange
 
 
-class FittedPairs:
-    def __init__(self, integrals: FittedIntegrals, occupied: np.ndarray) -> None:
-        self._tensor, self._shares = integrals.tensor, integrals.shares[:, None, None]
-        self._half = occupied.T @ self._tensor  # [P, i, mu]
-        self._occupied = occupied
-
-    @cached_property
-    def _weighted(self) -> np.ndarray:
-        return self._half @ self._occupied * self._shares  # [P, i, j]
+class CoulombPairs:
+    def __init__(self, integrals: FittedCoulomb, occupied: np.ndarray) -> None:
+        self._integrals, self._occupied = integrals, occupied
 
     def fit(self, x: np.ndarray) -> np.ndarray:
         """The charge density of `x` in the fitting basis."""
-        return x.reshape(len(x), -1) @ self._half.reshape(len(self._half), -1).T
+        return self._integrals.fit(self._occupied @ x)
 
     def coulomb(self, fit: np.ndarray) -> np.ndarray:
-        return (fit @ self._half.reshape(len(self._half), -1)).reshape(len(fit), *self._half.shape[1:])
+        return self._occupied.T @ self._integrals.potentials(fit)
+
+
+class HalfTransformedPairs:
+    """As `CoulombPairs`, and quicker in each product where the occupied orbitals are few."""
+
+    def __init__(self, integrals: FittedCoulomb, occupied: np.ndarray) -> None:
+        half = integrals.half_transformed(occupied)
+        self._shape, self._half = half.shape[:2], half.reshape(-1, half.shape[2])  # [(mu, i), P]
+
+    def fit(self, x: np.ndarray) -> np.ndarray:
+        return x.transpose(0, 2, 1).reshape(len(x), -1) @ self._half
+
+    def coulomb(self, fit: np.ndarray) -> np.ndarray:
+        return (fit @ self._half.T).reshape(len(fit), *self._shape).transpose(0, 2, 1)
+
+
+class ExchangePairs:
+    def __init__(self, integrals: FittedExchange, occupied: np.ndarray) -> None:
+        self._tensor = integrals.tensor
+        self._half = occupied.T @ self._tensor  # [Q, i, mu]
+        self._holes = self._half @ occupied  # [Q, i, j]
 
     def exchange(self, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         m, o, n = x.shape
         result, step = np.zeros((o, m * n), np.float32), max(WORK // x.size, 1)
         for start in range(0, len(self._tensor), step):
             part = slice(start, start + step)
-            # [P, (j, m), mu], then summed over P and j
+            # [Q, (j, m), mu], then summed over Q and j
             turned = x.transpose(1, 0, 2).reshape(-1, n) @ self._tensor[part]
-            result += self._weighted[part].reshape(-1, o).T @ turned.reshape(-1, m * n)
+            result += self._holes[part].reshape(-1, o).T @ turned.reshape(-1, m * n)
         result = result.reshape(o, m, n).transpose(1, 0, 2)
         if y is None:
             return result
         crossed = np.zeros((m * o, n), np.float32)
         for start in range(0, len(self._tensor), step):
             half = self._half[start : start + step]
-            overlaps = y.reshape(-1, n) @ (half * self._shares[start : start + step]).reshape(-1, n).T
-            overlaps = overlaps.reshape(m, o, -1, o).transpose(0, 3, 2, 1)  # [m, i, P, j]
+            overlaps = y.reshape(-1, n) @ half.reshape(-1, n).T
+            overlaps = overlaps.reshape(m, o, -1, o).transpose(0, 3, 2, 1)  # [m, i, Q, j]
             crossed += overlaps.reshape(m * o, -1) @ half.reshape(-1, n)
         return result + crossed.reshape(x.shape)
 
     def attraction(self, orbitals: np.ndarray) -> np.ndarray:
         """The share of exchange times (ii|aa), for these `orbitals` a."""
         charges = np.array([((b @ orbitals) * orbitals).sum(axis=0) for b in self._tensor])
-        return self._weighted.diagonal(axis1=1, axis2=2).T @ charges
+        return self._holes.diagonal(axis1=1, axis2=2).T @ charges
 
 
 class HypercontractedPairs:

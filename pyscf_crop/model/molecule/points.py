@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ...threads import parallel_map
 from ..precision import single
-from .grid import atom_grids
+from .grid import periods
 
 NEGLIGIBLE = 1e-6  # of an atom's first pivot: the rounding of single precision
 
@@ -22,7 +22,8 @@ def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarr
     """
     centres, grids = mol.atom_coords(), dft.gen_grid.Grids(mol)
     grids.verbose = 0
-    shells = grids.gen_atomic_grids(mol, atom_grids(mol), prune=None)
+    sizes = {label: (15 + 5 * period, 50 if period < 5 else 110) for label, period in periods(mol).items()}
+    shells = grids.gen_atomic_grids(mol, sizes, prune=None)  # a few times the points that are kept
     tree, orbitals = KDTree(centres), single(orbitals)
 
     def ranked(atom: int) -> tuple[np.ndarray, np.ndarray]:
