@@ -23,6 +23,7 @@ from pyscf_crop.benchmark.measure import measure
 from pyscf_crop.mixing.rotations import rotated
 from pyscf_crop.model.response import MATRICES, ResponseModel
 from pyscf_crop.model.surface import Surface
+from pyscf_crop.model.work import Allowance
 from pyscf_crop.scf.recognise import system_of
 from pyscf_crop.threads import blas_threads
 
@@ -107,7 +108,7 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
         model = ResponseModel(mf, system, start)
         precondition = model.preconditioner(start)  # serves until the orbitals have turned far
         built = perf_counter()
-        surface = Surface(system, start, model, 0.0)
+        surface = Surface(system, start, model, Allowance(), 0.0)
         histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
         ready = perf_counter()
         surface(rotated(system, start.dm, 1e-3 * precondition(start.residual)))

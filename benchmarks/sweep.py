@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from statistics import geometric_mean
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -40,10 +41,14 @@ POLYATOMICS = (
     ("H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3", 0),
 )
 FUNCTIONALS = (*[None] * 8, "lda,vwn", "lda,vwn", "pbe", "pbe", "b3lyp", "pbe0", "camb3lyp", "tpss", "r2scan")
+ROUGH_FUNCTIONALS = ("scan", "tpss", "tpssh", "m06l", "m062x", "mn15")
+LARGE_BASES = ("def2-svpd", "def2-tzvp", "aug-cc-pvdz", "cc-pvtz", "6-311++g**")
+S_SHELLS = (2, 3, 3, 4, 11, 12, 19, 20)  # atoms in whose outer region one orbital makes the density
 ADD_ONS = ("frac_occ", "mom", "held", "irrep_nelec", "x2c", "pcm", "density_fit", "dynamic_shift", "field")
 HOLD_A_STATE = ("mom", "held", "irrep_nelec")
 SAME_ENERGY = 1e-5  # Eh; the orientation of an open shell on the grid is worth about this much
 EQUIVALENT = 1e-4  # Eh; the most that turning an open shell on this coarse grid is worth
+LONGER, UNNOTICED = 1.5, 0.1  # a job "takes longer" beyond this multiple of DIIS's time, plus these seconds
 SELF_CONSISTENT = 0.01  # largest change of an element of the density, in the Löwdin basis
 
 
@@ -112,7 +117,7 @@ def draw(seed: int) -> Job:
 
     stretch = pick(1, 1, 1, 1.5, 2.2)
     if (kind := rng.random()) < 0.35:
-        z = int(rng.integers(1, 37))
+        z = pick(*S_SHELLS) if kind < 0.08 else int(rng.integers(1, 37))
         shells = zip(elements.CONFIGURATION[z], (2, 6, 10, 14), strict=True)
         atoms, spin = [(elements.ELEMENTS[z], 0, 0, 0)], sum(min(n % room, -n % room) for n, room in shells)
     elif kind < 0.75:
@@ -134,6 +139,10 @@ def draw(seed: int) -> Job:
         pick(*FUNCTIONALS),
         {"init_guess": pick("minao", "minao", "minao", "atom", "huckel", "1e")},
     )
+    if job.xc and rng.random() < 0.25:
+        job.xc = pick(*ROUGH_FUNCTIONALS)
+    if len(atoms) <= 2 and rng.random() < 0.2:
+        job.basis = pick(*LARGE_BASES)
     if job.method == "RO" and spin < 0:  # without symmetry, PySCF's own gradient test can never pass
         job.symmetry = True
     if job.method == "G":
@@ -158,6 +167,8 @@ class Outcome:
     converged: bool = False
     energy: float = np.nan
     builds: int = 0
+    seconds: float = 0.0  # of the processor
+    rise: float = 0.0  # the most that a cycle's energy lay above an earlier cycle's
     inconsistency: float = 0.0  # how far the density moves when its own Fock matrix is filled
     refill_energy: float = 0.0  # and, if it moves, how much the energy does
     stationary: bool = False  # its occupations are whole, and its real gradient is within the tolerance
@@ -172,7 +183,11 @@ def run(job: Job, route: str) -> Outcome:
         meter, last = Meter(Result("", route), lambda: 0.0), {}
         mf = ROUTES[route](meter.counted(job.build()))
         mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
+        start = process_time()
         mf.kernel()
+        outcome.seconds = process_time() - start
+        energies = [energy for _, energy in meter.result.trace[1:]]  # the guess's is not variational
+        outcome.rise = float(np.max(energies - np.minimum.accumulate(energies), initial=0))
         outcome.builds = meter.builds + meter.result.cheap_builds
         if last and np.size(mf.mo_occ) < np.size(last["n"]):
             # With symmetry, PySCF's ROHF discards partly filled orbitals once its loop has ended.
@@ -225,6 +240,7 @@ def findings(ours: Outcome, diis: Outcome) -> list[str]:
         found += ["lost state"] * (abs(gap) > 1e-3 and ours.drift > diis.drift + 1)
         found += ["slower"] * (abs(gap) < SAME_ENERGY and ours.builds >= diis.builds + 2)
         found += ["higher"] * (gap > 1e-3 and not ours.drift)
+        found += ["takes longer"] * (ours.seconds > LONGER * diis.seconds + UNNOTICED)
     return found
 
 
@@ -234,27 +250,36 @@ def compare(seed: int) -> dict[str, Outcome]:
         return {route: run(draw(seed), route) for route in ROUTES}
 
 
+def summary(route: str, jobs: list[dict[str, Outcome]]) -> str:
+    tally: Counter[str] = Counter()
+    for outcomes in jobs:
+        ours, diis = outcomes[route], outcomes["DIIS"]
+        tally.update(findings(ours, diis))
+        tally["converged"] += ours.converged
+        tally["raised"] += bool(ours.error)
+        tally["lower"] += ours.converged and diis.converged and ours.energy < diis.energy - 1e-3
+        tally["rose by 0.1 Eh"] += ours.rise > 0.1
+    pairs = [(outcomes[route], outcomes["DIIS"]) for outcomes in jobs]
+    both = [(ours, diis) for ours, diis in pairs if ours.converged and diis.converged and diis.builds]
+    builds = geometric_mean([ours.builds / diis.builds for ours, diis in both] or [1])
+    seconds = geometric_mean([ours.seconds / diis.seconds for ours, diis in both] or [1])
+    rise = max(ours.rise for ours, _ in pairs)
+    counts = dict(sorted(tally.items()))
+    return f"{route:11} builds {builds:.3f} time {seconds:.2f} largest rise {rise:.2f} Eh {counts}"
+
+
 def main(first: int, count: int, processes: int = 1) -> None:
-    tally: dict[str, Counter[str]] = {route: Counter() for route in ROUTES}
-    ratios: dict[str, list[float]] = {route: [] for route in ROUTES}
-    seeds = range(first, first + count)
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+    seeds, jobs = range(first, first + count), []
+    with multiprocessing.get_context("spawn").Pool(processes, compare, (0,)) as pool:  # a job to warm up
         for seed, outcomes in zip(seeds, pool.imap(compare, seeds), strict=True):
+            jobs.append(outcomes)
             diis = outcomes["DIIS"]
             for route, outcome in outcomes.items():
                 found = findings(outcome, diis)
-                tally[route].update(
-                    found + ["converged"] * outcome.converged + ["raised"] * bool(outcome.error)
-                )
-                if outcome.converged and diis.converged and diis.builds:  # one electron needs none
-                    ratios[route].append(outcome.builds / diis.builds)
                 if (found and route != "DIIS") or count == 1:
                     print(seed, route, *found, draw(seed), f"\n    {outcome}\n    DIIS: {diis}", flush=True)
     for route in ROUTES:
-        print(
-            f"{route:11} builds {geometric_mean(ratios[route] or [1]):.3f}",
-            dict(sorted(tally[route].items())),
-        )
+        print(summary(route, jobs))
 
 
 if __name__ == "__main__":

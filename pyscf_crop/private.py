@@ -43,6 +43,11 @@ def stored_integrals(mf: Any) -> Any:
     return _get(mf, "_eri")
 
 
+def has_stored_integrals(mf: Any) -> bool:
+    """False too if this PySCF keeps them under another name."""
+    return getattr(mf, "_eri", None) is not None
+
+
 def fitted_integrals(mf: Any) -> np.ndarray | None:
     """The tensor of density fitting, if it is in memory. Only some kinds of fitting have one."""
     tensor = getattr(getattr(mf, "with_df", None), "_cderi", None)

@@ -22,9 +22,15 @@ def smeared(mf, **options):
     return scf.addons.smearing(mf, **options)
 
 
-def split_levels(seed):
-    """An atom of the sweep, where a tiny fixed field chooses among the d orbitals, rather than rounding."""
-    mf = sweep.draw(seed).build()
+def job(atom, basis, xc, guess, *, charge=0, spin=0, symmetry=False, smearing=None, add_on=None, **settings):
+    """On the sweep's grid. A closed shell is restricted."""
+    method, settings = "U" if spin else "R", settings | {"init_guess": guess}
+    return sweep.Job(atom, charge, spin, basis, symmetry, method, xc, settings, smearing, add_on).build()
+
+
+def split_titanium():
+    """A tiny fixed field chooses among the d orbitals, rather than rounding."""
+    mf = job("Ti", "3-21g", "b3lyp", "1e", spin=2, symmetry=True, smearing={"sigma": 0.003})
     field = 1e-7 * np.random.default_rng(0).normal(size=(mf.mol.nao,) * 2)
     h1e = mf.get_hcore() + field + field.T
     return mf.set(get_hcore=lambda *_: h1e)
@@ -228,18 +234,23 @@ def test_a_held_state_survives_the_extra_cycle():
 @pytest.mark.parametrize("seed", range(10, 20))
 def test_a_slice_of_the_sweep(seed):
     diis, *ours = sweep.compare(seed).values()
-    assert [
-        set(sweep.findings(outcome, diis)) - {"higher", "equivalent state", "not aufbau"} for outcome in ours
-    ] == [
-        set(),
-        set(),
-    ]
+    allowed = {"higher", "equivalent state", "not aufbau", "takes longer"}  # other valid solutions, and time
+    assert all(set(sweep.findings(outcome, diis)) <= allowed for outcome in ours)
 
 
 @both_routes
-@pytest.mark.parametrize(("seed", "energy"), [(30277, -1500.1394), (30436, -91.5806)])
-def test_the_energy_steers_frac_occ_from_a_poor_guess(route, seed, energy):
-    mf = solve(ROUTES[route](sweep.draw(seed).build()))
+@pytest.mark.parametrize(
+    ("make", "energy"),
+    [
+        (lambda: job("Ni", "3-21g", "pbe", "atom", charge=1, spin=1, add_on="frac_occ"), -1500.1394),
+        (
+            lambda: job("C 0 0 0; N 0 0 2.574", "6-31g", "lda,vwn", "1e", charge=-1, add_on="frac_occ"),
+            -91.5806,
+        ),
+    ],
+)
+def test_the_energy_steers_frac_occ_from_a_poor_guess(route, make, energy):
+    mf = solve(ROUTES[route](make()))
     assert mf.converged and mf.e_tot < energy + 3e-4
 
 
@@ -255,7 +266,8 @@ def test_frac_occ_keeps_its_evenly_filled_shell(route, atom, spin):
 @both_routes
 def test_a_smeared_run_finds_the_lower_valley(route):
     """Stretched HO2, from a barely polarised guess. Rounding decides how long the last mEh takes."""
-    mf, free = ROUTES[route](sweep.draw(611).build()), []
+    atoms = "O 0 0 0; O 0 0 2.926; H 0 2.068 -0.528"
+    mf, free = ROUTES[route](job(atoms, "def2-svp", None, "huckel", spin=1, smearing={"sigma": 0.003})), []
     guess = mf.get_init_guess(key="huckel") * np.array([1.001, 0.999])[:, None, None]
     solve(mf, init_guess=guess, max_cycle=12, callback=lambda _: free.append(mf.e_free))
     assert min(free) < -149.864
@@ -280,20 +292,26 @@ def test_minimising_the_free_energy_finds_the_solution():
 
 
 def test_a_turn_that_is_undone_keeps_the_history():
-    mf = solve(accelerate(sweep.draw(40379).build()), max_cycle=4)
+    mf = solve(
+        accelerate(job("Ti", "6-31g", "tpss", "atom", spin=2, add_on="field", diis_damp=0.3)), max_cycle=4
+    )
     assert len(mf.diis.record[-1].weights) > 1
 
 
 def test_a_smeared_shell_is_turned_to_the_grid():
-    mf = solve(accelerate(sweep.draw(92341).build()))
+    smearing = {"sigma": 0.003, "method": "gauss", "fix_spin": True}
+    mf = solve(accelerate(job("O", "3-21g", "b3lyp", "atom", spin=2, smearing=smearing)))
     assert mf.converged and len(mf.diis.record) <= 6
 
 
 def test_a_smeared_shell_that_passes_a_saddle_point():
     """Rounding chooses when and in which direction it goes down from there, and so the number of cycles."""
-    job = sweep.draw(30080)
-    mf = solve(accelerate(job.build()))
-    assert mf.converged and mf.e_free < solve(job.build()).e_free + 1e-5
+
+    def make():
+        return job("F", "3-21g", "camb3lyp", "1e", spin=1, smearing={"sigma": 0.01}, diis_damp=0.3)
+
+    mf = solve(accelerate(make()))
+    assert mf.converged and mf.e_free < solve(make()).e_free + 1e-5
 
 
 @every_route
@@ -307,7 +325,7 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
 
 @both_routes
 def test_a_smeared_state_that_breaks_the_point_group(route):
-    mf, diis = ROUTES[route](split_levels(20881)), solve(split_levels(20881))
+    mf, diis = ROUTES[route](split_titanium()), solve(split_titanium())
     assert solve(mf).converged and mf.e_free < diis.e_free + 1e-5  # rounding chooses among its states
 
 

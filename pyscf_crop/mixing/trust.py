@@ -8,6 +8,13 @@ occupations the penalty p is a level shift. The real energy of the step is then 
 
 The second is the p that would have predicted right, and at least doubles p if the energy rose. A point that
 lies lower becomes the centre. This is Levenberg and Marquardt's form of a trust region.
+
+Whatever p is, a step also obeys
+
+    tr F0 (D - D0) <= MAX_CLIMB.
+
+The left side is the real energy to first order. A step can gain against it only by a negative curvature: that
+of exchange and correlation, or of the history's correction. Those are what the model knows least well.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +24,9 @@ import numpy as np
 from .problem import Problem
 from .system import SAME_STATE, Point, System
 
+# Eh. A step that is wrong about the curvature then ends about this far up. One that is right, from a saddle
+# point, gains enough for the real gradient to lead the next.
+MAX_CLIMB = 0.03
 GOOD = 0.5  # share of the predicted gain
 RELAXED = 4  # a good step undoes two doublings
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..mixing.system import Point, System
+from .work import Allowance
 
 PAIRS = 10  # of three matrices each; fewer than the history of the mixing that it follows
 STEPS = 100
@@ -35,6 +36,7 @@ def minimise_free_energy(
     evaluate: Callable[[np.ndarray], Point],
     source: np.ndarray,
     target: float,
+    allowance: Allowance | None = None,
 ) -> np.ndarray:
     """An F_in with a lower free energy than `source`; at best, one whose residual is under `target`.
 
@@ -52,7 +54,7 @@ def minimise_free_energy(
     now, scale = state(source, evaluate(source)), 0.5
     pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
     for _ in range(STEPS):
-        if size(now.residual) < target:
+        if size(now.residual) < target or (allowance and allowance.is_spent):
             break
         step = _direction(system, now, pairs, scale)
         if system.trace(step, now.gradient) >= 0:

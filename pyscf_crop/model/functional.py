@@ -59,6 +59,12 @@ class Functional:
         self.set_reference(density)
         return self._derivative(density, 2)
 
+    def _spin_densities(self) -> np.ndarray:
+        """Those of the reference: alpha and beta, or the majority and minority about the local axis."""
+        charge, *spin = self._density[:, 0]
+        along = spin[0] if self._collinear or len(spin) == 1 else np.linalg.norm(spin, axis=0)
+        return TO_SPINS @ np.array([charge, along])
+
     def _is_small(self, change: np.ndarray) -> bool:
         return bool((abs(change[:, 0]).sum(axis=0) <= LINEAR * (self._density[0, 0] + TAIL)).all())
 
@@ -83,10 +89,12 @@ class Functional:
             return np.nan_to_num(values.reshape(*density.shape[:2] * order, -1), posinf=0, neginf=0)
 
         part = np.concatenate(parallel_map(evaluate, shares, self._size), axis=-1)
-        if order == 2:  # the kernel diverges where one spin has no density
-            present = rho[:, 0] > THIN / 100
-            part = part * present[:, None, None, None] * present[:, None]
         if polarised:
+            # A thin spin density is the difference of charge and spin, and so mostly their rounding.
+            present = self._spin_densities()[:, inside] > THIN / 2
+            part = part * present[:, None]
+            if order == 2:
+                part = part * present[:, None, None, None]
             part = np.tensordot(TO_SPINS, part, 1)
             part = part if order == 1 else np.einsum("dt,cxtyg->cxdyg", TO_SPINS, part)
         result = np.zeros((*part.shape[:-1], len(inside)))

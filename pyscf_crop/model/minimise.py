@@ -12,6 +12,7 @@ import numpy as np
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
 from .response import ResponseModel
+from .work import Allowance
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
@@ -26,15 +27,27 @@ def minimise(
     start: Point,
     target: float,
     model: ResponseModel | None = None,
+    allowance: Allowance | None = None,
+    max_climb: float = np.inf,
 ) -> tuple[Point, bool]:
-    """The lowest point reached from `start`, and whether its residual is under `target`."""
+    """The lowest point reached from `start`, and whether its residual is under `target`.
+
+    It stops when the `allowance` is spent, or where tr F (D - D_start), with the start's F, is `max_climb`.
+    """
+
+    def climb(rotation: np.ndarray) -> tuple[np.ndarray, float]:
+        dm = rotated(system, point.dm, rotation)
+        return dm, system.trace(start.fock, dm - start.dm)
+
     point, dot = start, system.overlap_of
     pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
     longest = LONGEST * np.sqrt(len(system.overlap))
-    moved, scale = np.inf, 1.0
+    moved, scale, at_bound = np.inf, 1.0, False
     for _ in range(MAX_STEPS):
         if np.linalg.norm(point.residual) <= target:
             return point, True
+        if at_bound or (allowance and allowance.is_spent):
+            break
         direction, factors = -point.residual, []
         for step, change in reversed(pairs):
             factors.append(dot(step, direction) / dot(step, change))
@@ -48,7 +61,11 @@ def minimise(
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
 
         for _ in range(TRIES):
-            trial = evaluate(rotated(system, point.dm, direction))
+            dm, height = climb(direction)
+            while height > max_climb:
+                direction, at_bound = direction / 2, True
+                dm, height = climb(direction)
+            trial = evaluate(dm)
             if dot(direction, point.residual + trial.residual) < 0:
                 break
             direction = direction / 3

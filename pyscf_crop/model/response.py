@@ -71,6 +71,13 @@ class ResponseModel:
         return self._interaction.nbytes
 
     @property
+    def grid_points(self) -> int:
+        """Those of a molecule's functional."""
+        if isinstance(self._interaction, MolecularInteraction) and self._interaction.grid:
+            return len(self._interaction.grid.weights)
+        return 0
+
+    @property
     def description(self) -> str:
         text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")

@@ -27,6 +27,8 @@ def held_state(surface: Surface, fill: Fill, shift: Shift, tolerance: float) -> 
         target = target or target_for(surface, norm, tolerance)
         if cycle.control_norm <= target:
             return point.shifted(shift(point.dm))
+        if surface.allowance.is_spent:
+            break
     return None
 
 
@@ -42,12 +44,14 @@ def smeared_state(surface: Surface, fill: Fill, source: np.ndarray, tolerance: f
     target = target_for(surface, float(np.linalg.norm(start.residual)), tolerance)
     point, solved = _by_mixing(surface, at, start, target, tolerance)
     if not solved:
+        surface.allowance.reserve()
         source = minimise_free_energy(
             surface.system,
             lambda source: fill(replace(start, effective=source))[0],
             at,
             point.effective,
             target,
+            surface.allowance,
         )
         point, solved = _by_mixing(surface, at, at(source), target, tolerance)
     return point, solved
@@ -64,6 +68,8 @@ def _by_mixing(
             lowest = point
         if (norm := float(np.linalg.norm(point.residual))) <= target:
             return (point, True) if rise < max(target, tolerance) ** 2 else (lowest, False)
+        if surface.allowance.is_spent:
+            break
         length = next_length(length, norm, history.subspace.norms)
         point = at(
             damped(system, mix(system, history, replace(point, effective=point.fock))[0], length).effective

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
+from ..mixing.trust import MAX_CLIMB
 from .minimise import minimise
 from .surface import Surface
 
@@ -43,7 +44,7 @@ def target_for(surface: Surface, norm: float, tolerance: float) -> float:
 def nearest_state(surface: Surface, fill: Fill, start: Point, tolerance: float) -> State:
     system = surface.system
     target = target_for(surface, float(np.linalg.norm(start.residual)), tolerance)
-    point, solved = minimise(system, surface, start, target, surface.model)
+    point, solved = minimise(system, surface, start, target, surface.model, surface.allowance, MAX_CLIMB)
     refilled = fill(Orbitals(system, point).settled())[0]
     energy, aufbau = surface.energy(point), system.distance(refilled, point.dm) < SAME_STATE
     return State(
@@ -60,9 +61,12 @@ def lowest_state(
     occupied, so such a state can yet be an excited one.
     """
     system, best, before = surface.system, first, None
+    surface = surface.uncorrected()
     while best is not before:
         before = best
         for start in _neighbours(surface, before, swaps):
+            if surface.allowance.is_spent:
+                break
             state = nearest_state(surface, fill, start, tolerance)
             is_new = all(
                 system.distance(state.point.dm, dm) > SAME_STATE for dm in (before.point.dm, *refused)
@@ -76,6 +80,7 @@ def lowest_state(
 def _neighbours(surface: Surface, state: State, swaps: bool) -> Iterator[Point]:
     """Points to start from, the most promising first."""
     if not state.aufbau:
+        surface.allowance.reserve()  # the loop itself would go there
         yield surface(state.refilled)
     elif not swaps:
         return
@@ -86,6 +91,8 @@ def _neighbours(surface: Surface, state: State, swaps: bool) -> Iterator[Point]:
             yield surface(orbitals.turned(pair, np.pi / 4))
     swapped = {}  # by their cost, which is the same for those that symmetry relates
     for pair in orbitals.frontier_pairs(PAIRS * swaps):
+        if surface.allowance.is_spent:
+            return
         start = surface(orbitals.turned(pair, np.pi / 2))
         swapped[round(system.energy_step(state.point, start) / AS_LOW)] = start
     yield from (swapped[cost] for cost in sorted(swapped)[: PAIRS // 2] if cost * AS_LOW < RELAXATION)

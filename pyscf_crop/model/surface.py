@@ -1,6 +1,7 @@
 """The model's energy surface about one real point, on which each step is found."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..mixing.secant import Secant
 from ..mixing.system import Point, System
 from .interface import NotApplicable
 from .response import ResponseModel
+from .work import Allowance
 
 Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a density
 
@@ -25,8 +27,8 @@ class Surface:
 
     Attributes
     ----------
-    steps : int
-        Evaluations of G so far.
+    allowance : Allowance
+        The run's, which each evaluation spends from.
     accuracy : float
         The share of a residual that is not worth removing.
     misled : bool
@@ -40,12 +42,13 @@ class Surface:
         system: System,
         centre: Point,
         model: ResponseModel | None,
+        allowance: Allowance,
         penalty: float,
         others: Iterable[Point] = (),
         shift: Shift | None = None,
     ) -> None:
         self.system, self.centre, self.penalty, self.model = system, centre, penalty, model
-        self.steps, self.accuracy = 0, model.accuracy if model else NO_MODEL
+        self.allowance, self.accuracy = allowance, model.accuracy if model else NO_MODEL
         self._shift = shift or (lambda _: 0.0)
         self.allowed: Callable[[np.ndarray], np.ndarray] = lambda residual: residual
         self._capacity = system.capacity(centre.dm)
@@ -66,6 +69,12 @@ class Surface:
     def __call__(self, dm: np.ndarray, offset: float = 0.0) -> Point:
         point = self.system.evaluate(self.fock(dm), dm)
         return replace(point, residual=self.allowed(point.residual), energy_offset=offset)
+
+    def uncorrected(self) -> "Surface":
+        """Without C, for other states: it was measured near the centre, and says nothing about them."""
+        other = copy(self)
+        other._secant = Secant(self.system, [], [])
+        return other
 
     def fock(self, dm: np.ndarray) -> np.ndarray:
         system, fock = self.system, self.centre.fock + self._modelled(dm)
@@ -93,9 +102,9 @@ class Surface:
 
     def _modelled(self, dm: np.ndarray) -> np.ndarray | float:
         shift = self._shift(dm) - self._shift(self.centre.dm)
+        self.allowance.spend(in_model=self.model is not None)
         if self.model is None or self._response is None:
             return shift
-        self.steps += 1
         change, s = self._response(dm), self.system.overlap
         if not np.isfinite(change).all():
             raise NotApplicable("it gave NaN or infinity")

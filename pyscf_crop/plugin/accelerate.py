@@ -161,7 +161,9 @@ class Accelerated(private.Hooks, Holding, Responding):
             fresh = from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
             cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
         hooks = {} if ending is None else {"check_convergence": ending, "conv_check": ending}
-        announced = Announced(holds=ending is not None, seeks_minimum=self._crop_continues)
+        announced = Announced(
+            holds=ending is not None, seeks_minimum=self._crop_continues, thorough=settings.stable
+        )
         kernel = Kernel(id(self), announced, ending, cheap)
         with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):
             yield ending

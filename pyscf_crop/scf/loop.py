@@ -27,6 +27,7 @@ class Announced:
     holds: bool = False  # it can end the loop on any minimum
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
+    thorough: bool = False  # the user has asked for a stable solution
 
 
 @dataclass

@@ -15,18 +15,23 @@ from ..mixing.progress import Progress
 from ..mixing.record import Cycle
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System
-from ..mixing.trust import TrustRegion, energy_change
+from ..mixing.trust import MAX_CLIMB, TrustRegion, energy_change
+from ..model.interface import Method as Functional
+from ..model.surface import STRAIGHT
+from ..model.work import OVERHEAD, build_cost
 from ..solvers import checks
 from . import recognise
 from .call import Call
 from .filling import Occupations
 from .loop import Loop
-from .stepper import STRIKES, Step, Stepper
+from .stepper import Step, Stepper
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
 POOR = 0.1  # a residual after the first step that shows a guess too poor to have chosen a state
 OTHER_FILLING = 0.7  # the `distance` at which an orbital is more like another than like itself
 NEAR = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
+UNEVEN_CYCLES = 3  # in a row, after which an unevenly filled shell is no passing stage
+NO_PENALTY = 0.01  # Eh; a level shift that is small beside any gap
 CANNOT_HOLD = (
     "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
     "it. This run starts again as plain DIIS, which may end higher, or not converge."
@@ -73,24 +78,37 @@ class Run:
         self.system, self.history, self.guarded, self._method = system, history, guarded, method
         self._watch = recognise.Watch(call, loop, system, guarded)
         self.problem: Problem = self._watch.problem
-        self.stepper, self.trust = Stepper(system, call.mf, log), TrustRegion()
+        self.stepper, self.trust = Stepper(system, call.mf, log, loop.announced.thorough), TrustRegion()
         self.progress = Progress(max(self.problem.tolerance**2, self.problem.noise))
         self.record: list[Cycle] = []
         self.step: Step | None = None
         self.source: np.ndarray | None = None
         self._first: Any = None  # the point from which to start again as DIIS
         self._length, self._unheld = 1.0, 0
-        self.in_doubt = self.uneven = False
+        self.in_doubt = self.uneven = self._model_waits = False
 
     def cycle(self, call: Call, loop: Loop, options: Options, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift."""
         present = self._present(call, loop, options)
         trial, steps = self._trial(call, loop, present, options), self.stepper.steps
         remark = "" if trial is None else self._judge(trial)
-        if options.precondition:
+        self.stepper.allowance.next_cycle()
+        restored = trial is not None and trial is not present
+        if remark in ("model dropped", "stagnation") and self.problem.minimises:
+            trial = self.trust.centre
+        if not self.record:
+            self._model_waits = self._builds_are_quick(call, loop, present)
+        if remark:
+            self._model_waits = False
+        if options.precondition and not self._model_waits:
             self.stepper.prepare(call, self.problem, present)
 
-        if self.problem.minimises:
+        if self.problem.minimises and self._mixing_will_do(trial):
+            mixed, cycle = self._mix(call, loop, present, trial, options)
+            self.step = None
+            if self._climbs_too_far(call, loop, mixed):
+                self.step = self._downhill(call, loop, present, trial)
+        elif self.problem.minimises:
             self.step = self._downhill(call, loop, present, trial)  # before the history changes
             mixed, cycle = self._mix(call, loop, present, trial, options)
         else:
@@ -98,11 +116,13 @@ class Run:
             self.step = self._held(call, loop, present, trial, mixed) if options.precondition else None
         output = self.step.point.effective if self.step else self._as_mixed(loop, present, mixed, options)
 
+        if restored:  # a mixed point, which has no real energy
+            self.trust = TrustRegion()
         self.uneven = self._is_uneven(present)
         if not loop.announced.holds and (reason := self._cannot_be_held(call, loop, trial)):
             log.warn(CANNOT_HOLD, reason)
             output = self._first.effective + self.system.loop_shift(loop.level_shift, self._first.dm)
-            self._watch.gave_up = True
+            self._watch.gave_up, self.step = True, None
         self.source = np.array(output)
         remark = ", ".join(filter(None, [remark, cycle.safeguard]))
         cycle = replace(cycle, safeguard=remark, model_steps=self.stepper.steps - steps)
@@ -121,8 +141,36 @@ class Run:
             point = replace(point, fock=fock, effective=fock, energy=None)
         return point if self.source is None else with_source(system, point, self.source)
 
+    def _builds_are_quick(self, call: Call, loop: Loop, guess: Point) -> bool:
+        """Whether a real build costs less than a step in the model, and the state is not in doubt."""
+        mf, system, problem = call.mf, self.system, self.problem
+        if not problem.minimises or problem.fractional or loop.announced.thorough or hasattr(mf, "cell"):
+            return False
+        if (
+            system.capacity(guess.dm) != 2
+            or isinstance(mf, scf.hf.KohnShamDFT)
+            or build_cost(mf, system) > OVERHEAD
+        ):
+            return False
+        filled = replace(guess, dm=Occupations(mf, system, problem, guess.dm)(guess)[0])
+        return -Orbitals(system, filled).hole > Functional.of(mf).wide_gap
+
+    def _mixing_will_do(self, trial: Point | None) -> bool:
+        """Without a model, the mixed point is the step, for as long as the energy falls."""
+        if self.stepper.model or self.problem.fractional:
+            return False
+        return trial is None or (trial is self.trust.centre and self.trust.penalty < NO_PENALTY)
+
+    def _climbs_too_far(self, call: Call, loop: Loop, mixed: Point) -> bool:
+        system, centre = self.system, self.trust.centre
+        if centre is None:
+            return False
+        fill = Occupations(call.mf, system, self.problem, centre.dm)
+        dm = fill(mixed.shifted(system.loop_shift(loop.level_shift, mixed.dm)))[0]
+        return system.trace(centre.fock, dm - centre.dm) > MAX_CLIMB
+
     def _forget(self) -> None:
-        """The only place that empties the history."""
+        """The calculation has changed, so that no earlier point compares with the next."""
         self.history.subspace.keep_newest(0)
         self.trust = TrustRegion()
 
@@ -179,18 +227,25 @@ class Run:
         """Move the trust region, and say what went wrong, if anything."""
         system, problem, before, gain, remark = self.system, self.problem, self.trust.centre, 0.0, ""
         if problem.minimises and before is not None:
-            if problem.has_energy and not system.is_one_function(before, trial, problem.noise):
+            # Only over a short step is the trapezoid rule sure to hold. A refused one is followed by such.
+            short = system.squared_length(trial.dm - before.dm) < STRAIGHT**2
+            if short and problem.has_energy and not system.is_one_function(before, trial, problem.noise):
                 self._forget()
                 before, remark = None, "Fock build changed"
             else:
-                gain = max(-energy_change(system, before, trial), 0.0)
+                change = energy_change(system, before, trial)
+                gain = max(-change, 0.0)
+                if self.step and self.stepper.loses_model(self.step.predicted, change - problem.noise):
+                    remark = "model dropped"
         norm = float(np.linalg.norm(trial.residual))
         if self.guarded and not problem.as_diis and self.progress.has_stalled(norm, gain):
-            self._forget()
             remark = "stagnation"
         if problem.minimises:
             self.trust = self.trust.judged(system, problem, trial, self.step.predicted if self.step else 0.0)
             remark = remark or "energy rose" * (self.trust.centre is not trial)
+        if remark in ("model dropped", "stagnation"):  # go on from the best point, with a clean history
+            self.history.subspace.keep_newest(0)
+            self.trust = replace(self.trust, penalty=0.0)
         return remark
 
     def _downhill(self, call: Call, loop: Loop, present: Point, trial: Point | None) -> Step:
@@ -212,7 +267,8 @@ class Run:
         others = [*self.history, *[trial] * (trial is not centre)]
         step = self.stepper.downhill(fill, self.trust, others, shift, swaps=swaps)
         left = system.distance(step.point.dm, centre.dm) > SAME_STATE and problem.free_occupations
-        self.in_doubt = left and (swaps or not problem.own_guess)
+        postponed = swaps and not step.solved
+        self.in_doubt = postponed or (left and (swaps or not problem.own_guess))
         return step
 
     def _held(self, call: Call, loop: Loop, present: Point, trial: Point | None, mixed: Point) -> Step | None:
@@ -274,7 +330,7 @@ class Run:
         if trial is None or self.step is None or not self.problem.minimises:
             return None
         self._unheld = (self._unheld + 1) * self.uneven
-        if self._unheld >= STRIKES:
+        if self._unheld >= UNEVEN_CYCLES:
             return UNEVEN
         if self.step.aufbau or np.linalg.norm(trial.residual) >= NEAR * self.problem.tolerance:
             return None

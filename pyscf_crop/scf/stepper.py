@@ -10,20 +10,21 @@ from pyscf import scf
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System
-from ..mixing.trust import TrustRegion
+from ..mixing.trust import GOOD, MAX_CLIMB, TrustRegion
 from ..model.guard import Guard
 from ..model.interface import NotApplicable
 from ..model.molecule.orientation import Orientation
 from ..model.open_shell import OpenShell
 from ..model.response import ResponseModel
 from ..model.self_consistent import held_state, smeared_state
-from ..model.states import lowest_state, nearest_state
+from ..model.states import State, lowest_state, nearest_state
 from ..model.surface import REACH, Shift, Surface
+from ..model.work import STEPS_IN_A_CELL, Allowance, build_cost, step_cost
 from .call import Call
 from .filling import Occupations
 
 T = TypeVar("T")
-STRIKES = 3  # cycles in a row in which the model misleads, before it is dropped
+STRIKES = 2  # builds that the model has wasted, before it is dropped
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,17 @@ class Step:
 class Stepper:
     """Owns a run's response model, which is built on first use. If that fails, the run goes on without."""
 
-    def __init__(self, system: System, mf: Any, log: Any) -> None:
+    def __init__(self, system: System, mf: Any, log: Any, thorough: bool) -> None:
         self._system, self._guard, self._log = system, Guard(mf, log, "runs"), log
         self.model: ResponseModel | None = None
-        self.steps = self._strikes = 0
+        self.allowance, self._thorough, self._strikes = Allowance(), thorough, 0
+        self._misled = False
+        self.allowance.open(0.0, step_cost(system), thorough)
         self._shell = OpenShell(None)
+
+    @property
+    def steps(self) -> int:
+        return self.allowance.steps
 
     @property
     def nbytes(self) -> int:
@@ -64,6 +71,9 @@ class Stepper:
                 raise NotApplicable("fractional occupations need PySCF's own smearing, and the safeguard")
             if self.model is None:
                 self.model = ResponseModel(mf, system, present)
+                step = step_cost(system, self.model.nbytes, self.model.grid_points)
+                build = STEPS_IN_A_CELL * step if hasattr(mf, "cell") else build_cost(mf, system)
+                self.allowance.open(build, step, self._thorough)
                 self._log.info("CROP response model: %s", self.model.description)
                 if self.model.missing:
                     self._guard.warn_of_memory("a reduced", self.model.missing)
@@ -85,6 +95,7 @@ class Stepper:
         """The lowest point within the `trust` region, whose centre may be an initial `guess`."""
         centre, system, tolerance = trust.centre, self._system, fill.problem.tolerance
         assert centre is not None
+        swaps = swaps and not self._strikes  # a model that has misled is not asked about other states
 
         def refill(point: Point) -> tuple[np.ndarray, float]:
             return fill(point.shifted(shift(point.dm)))
@@ -92,19 +103,30 @@ class Stepper:
         def whole(surface: Surface) -> Step:
             mirrored = not guess and self._shell.keep_mirrors(surface, tolerance)
             start = surface(*refill(centre)) if guess else centre
-            state = nearest_state(surface, refill, start, tolerance)
+            state = nearest = nearest_state(surface, refill, start, tolerance)
+            if not (state.solved or guess):  # cut short: a real build comes before any other state
+                return settled(state)
             # Where the start has not fixed the state, the path of plain mixing may lead to a lower one.
             unsettled = swaps or (guess and system.distance(state.point.dm, start.dm) > SAME_STATE)
             search = bool(unsettled and self.model and not self.model.is_wide_closed_shell(state.point))
-            mixed = held_state(surface, fill, shift, tolerance) if search else None
+            far = surface.uncorrected()
+            mixed = held_state(far, fill, shift, tolerance) if search else None
             if mixed and system.distance(dm := fill(mixed)[0], state.point.dm) > REACH:
-                rival = nearest_state(surface, refill, surface(dm), tolerance)
+                rival = nearest_state(far, refill, far(dm), tolerance)
                 state = min(state, rival, key=lambda candidate: candidate.rank)
             state = lowest_state(surface, refill, state, tolerance, swaps and search, trust.refused)
+            if not (guess or swaps) and system.trace(centre.fock, state.point.dm - centre.dm) > MAX_CLIMB:
+                state = nearest  # the hole that was refilled is only the model's
             if not self._shell.is_placed or system.distance(state.point.dm, centre.dm) > SAME_STATE:
+                self.allowance.reserve()
                 state = self._shell.aligned(surface, refill, state, tolerance)
+                if any(system.distance(state.point.dm, dm) < SAME_STATE for dm in trust.refused):
+                    state = nearest
             elif not mirrored and (point := self._shell.turned_back(centre, state.point, tolerance)):
                 state = replace(state, point=point, energy=surface.energy(surface(point.dm)))
+            return settled(state)
+
+        def settled(state: State) -> Step:
             point = Orbitals(system, state.point).settled(ordered=not state.aufbau or system.open_shell)
             return Step(point.shifted(shift(point.dm)), min(state.energy, 0.0), state.solved, state.aufbau)
 
@@ -121,6 +143,23 @@ class Stepper:
             return self._on_surface(smeared, centre, trust.penalty, others, shift)
         return self._on_surface(whole, centre, trust.penalty, others)
 
+    def loses_model(self, predicted: float, actual: float) -> bool:
+        """Hold a step's real change of energy against the model, and say whether that is now dropped.
+
+        It has wasted the build if it promised much and most of that is not there, or if it was a worse
+        guide than none and the energy has risen, now or before.
+        """
+        if self.model is None:
+            return False
+        false_promise = actual - predicted > max(MAX_CLIMB, -GOOD * predicted)
+        if false_promise or (self._misled and (actual > 0 or self._strikes)):
+            self._strikes += 1
+        if self._strikes >= STRIKES:
+            with self._guard:
+                raise NotApplicable("its predictions keep failing")
+            self.model = None
+        return self.model is None
+
     def held(self, fill: Occupations, mixed: Point, present: Point, shift: Shift) -> Step | None:
         """The model's solution near the `mixed` point. With no energy to steer by, a step that fails or
         goes far may lose the state that is being held, so there is then none."""
@@ -132,7 +171,7 @@ class Stepper:
             point = replace(point, dm=dm)
             return Step(self._shell.turned_back(present, point, fill.problem.tolerance) or point)
 
-        return self._on_surface(solve, mixed, 0.0)
+        return self._on_surface(solve, mixed, 0.0) if self.allowance.pays_for_a_solve else None
 
     def after_plain_step(self, fill: Occupations, present: Point) -> float:
         """The residual to expect after diagonalising the Fock matrix of the `present` point."""
@@ -151,14 +190,12 @@ class Stepper:
 
     def _on_surface(self, solve: Callable[[Surface], T], centre: Point, *terms: Any) -> T:
         """Solve with the model or, if that fails, without. The `terms` are those of `Surface`."""
+        self.allowance.reserve()
         if self.model:
             with self._guard:
-                surface = Surface(self._system, centre, self.model, *terms)
-                self._strikes = self._strikes + 1 if surface.misled else 0
-                if self._strikes >= STRIKES:
-                    raise NotApplicable("its predictions keep failing")
-                result = solve(surface)
-                self.steps += surface.steps
-                return result
+                surface = Surface(self._system, centre, self.model, self.allowance, *terms)
+                self._misled = surface.misled
+                return solve(surface)
             self.model = None
-        return solve(Surface(self._system, centre, None, *terms))
+            self.allowance.reserve()
+        return solve(Surface(self._system, centre, None, self.allowance, *terms))

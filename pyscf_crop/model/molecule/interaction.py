@@ -89,7 +89,7 @@ class MolecularInteraction:
             parts.append("the solvent's reaction field")
 
         self.description = ", ".join(parts)
-        self.extra = [] if self._reaction_field is None else [SOLVENT]
+        self.extra: list[str] = [] if self._reaction_field is None else [SOLVENT]
         self.rough = []
         if not plan.basis:
             self.rough.append("Coulomb, for lack of memory")
