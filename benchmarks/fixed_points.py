@@ -176,6 +176,31 @@ def mean_field(seed=0):
     )
 
 
+def gridworld(seed=0):
+    """Value iteration on a slippery 10 x 10 board. Its residual grows for a hundred steps before it falls."""
+    rewards = -0.1 * np.random.default_rng(seed).random((10, 10))
+    rewards[-1, -1] = 1
+
+    def step(values):
+        p = np.pad(values, 1, "edge")
+        moves = np.array([p[:-2, 1:-1], p[2:, 1:-1], p[1:-1, :-2], p[1:-1, 2:]])
+        return rewards + 0.99 * (0.8 * moves + 0.2 * moves.mean(axis=0)).max(axis=0)
+
+    return step, np.zeros((10, 10))
+
+
+def hypernetted_chain(density, temperature, seed=0):
+    """For a Lennard-Jones fluid. The slope at the start says little about the rest of the way."""
+    r, k = 0.02 * np.arange(1, 513), np.pi / (513 * 0.02) * np.arange(1, 513)
+    potential = 4 * (r**-12 - r**-6) / (temperature + 0.01 * seed)
+
+    def step(indirect):
+        direct = 2 * np.pi * r[0] * scipy.fft.dst((np.exp(indirect - potential) - 1 - indirect) * r, 1) / k
+        return k[0] * scipy.fft.dst(density * direct**2 / (1 - density * direct) * k, 1) / (4 * np.pi**2 * r)
+
+    return step, np.zeros(512)
+
+
 PROBLEMS = {
     **{f"H-equation {omega}": partial(h_equation, omega) for omega in (0.5, 0.99, 1)},
     "EM, Poisson": poisson_mixture,
@@ -193,4 +218,6 @@ PROBLEMS = {
     "Picard, ODE": picard_ode,
     **{f"Jacobi, wind {wind}": partial(jacobi, wind) for wind in (0, 0.3)},
     "mean field": mean_field,
+    "gridworld": gridworld,
+    "hypernetted chain": partial(hypernetted_chain, 0.6, 2),
 }

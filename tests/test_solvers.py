@@ -229,6 +229,16 @@ def test_the_slope_is_found_from_a_tiny_start_and_at_a_bound(function, start):
     assert result.success and result.x == pytest.approx(3)
 
 
+@pytest.mark.parametrize(
+    "name", ["gridworld", "hypernetted chain", "hard spheres 0.35", "value iteration 0.99"]
+)
+def test_the_default_never_takes_twice_andersons_evaluations(name):
+    g, x0 = fixed_points.PROBLEMS[name]()
+    theirs = fixed_point(g, x0, method="anderson")
+    for ours in (fixed_point(g, x0), root(lambda x: g(x) - x, x0)):
+        assert ours.success and ours.nfev < 2 * theirs.nfev
+
+
 def test_a_jacobian_that_is_not_symmetric_gets_andersons_steps():
     ours, theirs = (
         fixed_point(*fixed_points.pagerank(0.99), method=m, maxiter=40) for m in ("auto", "anderson")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .events import Evaluate, Method, Point, Setting, Status, Step
-from .recovery import Stage, newton_like
+from .recovery import DENSE, Stage, newton_like
 from .subspace import Subspace, parts
 
 SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
@@ -23,7 +23,8 @@ DRIFT = 2.0  # a trial residual this many times its usual multiple of the contro
 STUCK = 0.9999  # a control residual that falls by less will be returned again and again
 GROWTH = 100.0  # a residual this many times the best is outside the range where mixing means anything
 OVERSHOOT = 10.0  # a plain step that multiplies the residual by more is too long
-PATIENCE = 15  # steps without progress, three default histories' worth
+PATIENCE = 15  # the fewest steps without progress after which mixing is left: three default histories' worth
+NOTICED = 1e-3  # a plain step that changes the residual by a smaller share is too short
 DRIFTS = 3  # nor may more control residuals than this prove false meanwhile
 PROGRESS = 0.9  # share of the smallest residual so far that counts as progress
 RETREATS = 30  # of a first step, each to a tenth
@@ -34,7 +35,8 @@ BLUR = 4  # times epsilon: a relative change of x that is only rounding
 def auto(setting: Setting, point: Point) -> Method:
     if setting.finds_scale and point.norm:
         point = Point(_kept(point.x), point.f.copy(), point.norm)
-        point = yield from _measure_beta(setting, point)
+        if not (yield from _plain_step_suits(setting, point)):
+            point = yield from _measure_beta(setting, point)
     natural, lowest, failures = setting.beta, point.norm, 0
     while True:
         before, stage = point.norm, _mix(setting, point)
@@ -66,7 +68,7 @@ def _mix(setting: Setting, point: Point) -> Stage:
     stage = _first_step(setting, point)
     del point
     point = yield from stage
-    weights = np.ones(1)
+    weights, patience = np.ones(1), _patience(setting, point)
     slow, compressed, usual, idle, drifts = False, 0, 1.0, 0, 0
     while True:
         yield Step(point, weights)
@@ -94,10 +96,35 @@ def _mix(setting: Setting, point: Point) -> Stage:
         del point, x, f
         point = yield Evaluate(request, tentative=True)
         del request
-        if idle > PATIENCE or drifts > DRIFTS or not point.norm <= GROWTH * smallest:
+        if idle > patience or drifts > DRIFTS or not point.norm <= GROWTH * smallest:
             return point if point.norm < smallest else (yield from _again(best))
         if stuck and compressed:
             control = 0.0  # which the next step takes for drift
+
+
+def _patience(setting: Setting, point: Point) -> int:
+    """The steps that mixing may go without progress: the evaluations of two Jacobians, the least
+    that a recovery takes.
+
+    The residual of a contraction need not fall in the 2-norm for a long time, as in value iteration.
+    """
+    if setting.history.has_own_inner:  # every rank must come to the same number
+        return 2 * DENSE
+    return int(np.clip(2 * point.x.size, PATIENCE, 2 * DENSE))
+
+
+def _plain_step_suits(setting: Setting, point: Point) -> Generator[Evaluate, Point, bool]:
+    """Whether f may be g(x) - x, for an iteration g. Then 1 is a better beta than the slope at one point.
+
+    That slope serves if the history can span all the unknowns, or if the step would leave the start behind.
+    """
+    history = setting.history
+    few_unknowns = history.depth is None or (point.x.size <= history.depth and not history.has_own_inner)
+    if few_unknowns or 0 < history.norm(point.x) < point.norm:
+        return False
+    probe = yield Evaluate(point.x + point.f, tentative=True)
+    change = history.norm(probe.f - point.f)
+    return bool(probe.norm <= OVERSHOOT * point.norm and change >= NOTICED * point.norm)
 
 
 def _first_step(setting: Setting, point: Point) -> Stage:
