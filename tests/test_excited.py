@@ -1,6 +1,6 @@
 """TDA, TDHF and TDDFT."""
 
-from contextlib import suppress
+import re
 
 import missed_roots
 import numpy as np
@@ -61,7 +61,7 @@ def test_pyscfs_states_in_fewer_products(name):
 @pytest.mark.parametrize("count", [1, 2, 4])  # some cut a degenerate level
 def test_degenerate_and_dark_states(form, symmetry, count):
     td = made(scf.RHF(molecule(NITROGEN, symmetry=symmetry)), form, nstates=count)
-    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[:count], abs=1e-7) and all(
+    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:count], abs=1e-7) and all(
         td.converged
     )
     log = capture_log(td, 3)
@@ -69,15 +69,92 @@ def test_degenerate_and_dark_states(form, symmetry, count):
     assert not symmetry or "???" not in log.getvalue()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 3, 7, 8])
 def test_a_slice_of_the_random_cases(seed):
-    td = missed_roots.draw(seed)[1]
-    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[: td.nstates], abs=1e-6)
+    assert missed_roots.check(seed, counts=(1, 5)) == {"spectra": 2}
+
+
+def assert_complete(td, turns=0):
+    """The states are the lowest of the dense matrices. Returns the log."""
+    expected, log = missed_roots.dense_roots(td, turns)[0][: td.nstates], capture_log(td, 3)
+    assert td.kernel()[0] == pytest.approx(expected, abs=1e-6) and all(td.converged)
+    return log.getvalue()
+
+
+@pytest.mark.parametrize("model", ["PCM", "ddCOSMO"])
+@pytest.mark.parametrize(("form", "count"), [("TDA", 6), ("TDHF", 4)])
+def test_a_bright_state_that_the_solvent_lowers(model, form, count):
+    mf = getattr(scf.RHF(molecule("C 0 0 .601; C 0 0 -.601; H 0 0 1.663; H 0 0 -1.663")), model)()
+    mf.with_solvent.lebedev_order = 11
+    td = getattr(solve(accelerate(mf)), form)(equilibrium_solvation=True).set(nstates=count)
+    assert_complete(td)
+    assert td.oscillator_strength().max() > 1
+
+
+def test_a_valence_triplet_among_diffuse_levels():
+    basis = {symbol: missed_roots.doubly_diffuse(symbol) for symbol in "CN"}
+    mol = molecule("C 0 0 0; N 0 0 1.17", basis, charge=-1)
+    assert_complete(made(scf.RHF(mol), "TDHF", singlet=False, nstates=3))
+
+
+def test_a_triplet_that_a_meta_gga_misplaces_in_the_model():
+    mf = ks(molecule("Be 0 0 0; Be 0 0 6; O 0 0 7.33", "3-21g"), "m06l")
+    mf.grids.level = 1
+    assert_complete(made(mf, "TDDFT", singlet=False, nstates=4))
+
+
+@pytest.mark.parametrize(
+    ("atom", "spin", "xc", "turns"),
+    [
+        ("N 0 0 0; O 0 0 1.15", 1, None, 1),
+        ("N 0 0 0; O 0 0 1.15", 1, "lda,vwn", 1),  # an empty level lies below an occupied one
+        ("O 0 0 0; H 0 0 .97", 1, "b3lyp", 1),
+        ("O 0 0 0; H .56 .56 .56", 1, None, 1),
+        ("O 0 0 0; H 0 0 .97", 1, "pbe", 1),
+        ("F", 1, None, 2),
+    ],
+)
+def test_a_free_rotation_is_left_out_and_named(atom, spin, xc, turns):
+    mol = molecule(atom, spin=spin)
+    mf = ks(mol, xc) if xc else scf.UHF(mol)
+    td = made(mf, "TDDFT" if xc else "TDHF", nstates=3)
+    with measured(mf) as cost:
+        td.kernel()
+    log = assert_complete(td, turns)
+    assert f"Left out: {turns} root" in log and "WARN" not in log and cost.products < 30
+
+
+def test_casidas_form_keeps_states_under_0_86_ev():
+    td = made(ks(molecule("C 0 0 0; C 0 0 1.21; H 0 0 -1.06", spin=1), "pbe"), "TDDFT", nstates=3)
+    assert "WARN" not in assert_complete(td) and td.e[1] < np.sqrt(td.positive_eig_threshold)
+    assert td.run(positive_eig_threshold=1e-3).e[0] > np.sqrt(1e-3)  # a user's own keeps PySCF's meaning
+
+
+def test_an_energy_window_is_left_to_pyscf():
+    td = made(scf.RHF(molecule()), "TDA", nstates=2, positive_eig_threshold=19.0)
+    log, x0 = capture_log(td, 2), np.eye(40)[:3]
+    with measured(td._scf) as cost:
+        energies = td.kernel(x0)[0]
+    assert energies == pytest.approx(missed_roots.dense_roots(td)[0][32:34], abs=1e-6)
+    assert not log.getvalue() and cost.products < 40
+
+
+def test_symmetry_for_a_molecule_without_any():
+    mol = molecule("N 0 0 0; H 0 .94 .38; H .85 -.47 .33; F -1.1 -.6 .5", "sto-3g", symmetry=True)
+    assert mol.groupname == "C1"
+    assert_complete(made(scf.RHF(mol), "TDA"))
+
+
+def test_converged_holds_on_a_grid_that_couples_the_irreps():
+    td = made(ks(molecule("N .1 .2 .3; N .6 .9 .98", symmetry=True), "m062x"), "TDA", nstates=4).run()
+    x = np.sqrt(2) * np.array([x.ravel() for x, _ in td.xy])
+    residuals = np.linalg.norm(td.gen_vind()[0](x) - td.e[:, None] * x, axis=1)
+    assert all(td.converged) and residuals.max() < td.conv_tol
 
 
 def test_charge_transfer_and_rydberg_states():
     td = made(ks(molecule("Li 0 0 0; H 0 0 1.6; H 0 0 8; F 0 0 8.92", "6-31++g"), "pbe0"), "TDA", nstates=12)
-    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[:12], abs=1e-6)
+    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:12], abs=1e-6)
 
 
 def test_a_noisy_model_does_not_stall_it(monkeypatch):
@@ -96,7 +173,7 @@ def test_a_model_that_misplaces_the_states_loses_none(monkeypatch):
     right = LinearModel.__call__
     monkeypatch.setattr(LinearModel, "__call__", lambda *args: [0.8 * spin for spin in right(*args)])
     td = made(scf.RHF(molecule(NITROGEN)), "TDA", nstates=2)
-    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[:2], abs=1e-7)
+    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:2], abs=1e-7)
 
 
 def test_the_real_residual_meets_the_tolerance_in_little_memory(monkeypatch):
@@ -130,20 +207,12 @@ def test_more_states_than_there_are_and_too_few_cycles():
     assert not all(made(scf.RHF(molecule()), "TDA", max_cycle=1).run().converged)
 
 
-def test_an_unstable_reference():
-    def triplets(form):
-        td = made(scf.RHF(molecule("H 0 0 0; H 0 0 2.5", "cc-pvdz")), form, singlet=False, nstates=2)
-        return td, capture_log(td, 2)
-
-    td, log = triplets("TDA")
-    energies = td.kernel()[0]
-    assert "is unstable" in log.getvalue()
-    dense = np.linalg.eigvalsh(td.gen_vind()[0](np.eye(9)))
-    assert dense[0] < 0 and energies == pytest.approx(dense[1:3], abs=1e-7)
-    td, log = triplets("TDHF")
-    with suppress(RuntimeError):  # as PySCF's own solver may
-        td.kernel()
-    assert "is unstable" in log.getvalue() and "A + B" in log.getvalue()
+@pytest.mark.parametrize("symmetry", [False, True])
+@pytest.mark.parametrize(("form", "named"), [("TDA", r"-0\.\d+ Eh"), ("TDHF", r" 0\.\d+i Eh")])
+def test_an_unstable_reference_gives_its_real_roots_and_names_the_others(form, named, symmetry):
+    mol = molecule("H 0 0 0; H 0 0 2.5", "cc-pvdz", symmetry=symmetry)
+    log = assert_complete(made(scf.RHF(mol), form, singlet=False, nstates=2))
+    assert re.search(f"unstable toward unrestricted.*{named}", log)
 
 
 def test_what_is_not_covered_runs_pyscfs_solver():

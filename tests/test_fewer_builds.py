@@ -13,6 +13,8 @@ from pyscf.pbc import scf as pbc_scf
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.measure import Meter, Result
 
+pytestmark = pytest.mark.usefixtures("model_at_once")
+
 
 def metered(mf):
     meter = Meter(Result("", ""), lambda: 0.0)

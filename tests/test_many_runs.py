@@ -85,6 +85,7 @@ def test_three_argument_calls_start_afresh_on_a_new_overlap():
         assert mixer.get_num_vec() == 3
 
 
+@pytest.mark.usefixtures("model_at_once")
 def test_model_and_calculation_are_freed_without_the_garbage_collector():
     mixer, sizes = CROPDIIS(), []
     gc.disable()

@@ -129,6 +129,7 @@ def test_a_frame_that_fails_does_not_spoil_the_next(extrapolate, first):
     assert last_record(True) == pytest.approx(last_record(False), rel=0.05)
 
 
+@pytest.mark.usefixtures("model_at_once")
 def test_the_same_frame_again_carries_on():
     scanner = accelerate(scf.RHF(molecule())).as_scanner().set(max_cycle=1)
     for _ in range(6):

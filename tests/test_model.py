@@ -14,6 +14,8 @@ from pyscf_crop.model.molecule import auxbasis, hypercontracted, interaction
 from pyscf_crop.model.molecule.three_centre import orthonormal_fit
 from pyscf_crop.scf.recognise import system_of
 
+pytestmark = pytest.mark.usefixtures("model_at_once")
+
 XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 
 

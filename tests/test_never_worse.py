@@ -163,6 +163,7 @@ def test_an_unchanged_matrix_is_not_handed_back_under_smearing():
 @both_routes
 @pytest.mark.parametrize("where", ["__init__", "about"])
 @pytest.mark.parametrize("error", [ValueError, np.linalg.LinAlgError, MemoryError, KeyError])
+@pytest.mark.usefixtures("model_at_once")
 def test_any_failure_drops_the_model(monkeypatch, route, where, error):
     def fail(*_):
         raise error("broken")

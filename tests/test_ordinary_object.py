@@ -86,6 +86,7 @@ def test_newton_is_not_accelerated_in_silence():
 @both_routes
 @pytest.mark.parametrize("max_cycle", [1, 2, 50])
 @pytest.mark.parametrize("cached", [False, True])
+@pytest.mark.usefixtures("model_at_once")
 def test_the_model_is_freed(route, max_cycle, cached):
     mf, sizes = ROUTES[route](scf.RHF(molecule())), []
     if cached:

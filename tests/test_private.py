@@ -13,6 +13,8 @@ from test_solids import with_k
 import pyscf_crop
 from pyscf_crop import accelerate, private, stability
 
+pytestmark = pytest.mark.usefixtures("model_at_once")
+
 PACKAGE = Path(pyscf_crop.__file__).parent
 
 

@@ -140,6 +140,7 @@ def check(name, mf):
 
 @pytest.mark.parametrize("name", CALCULATIONS)
 @pytest.mark.parametrize("mixer", [CROPDIIS, RCROPDIIS])  # CROPAndersonDIIS takes the steps of the first
+@pytest.mark.usefixtures("model_at_once")
 def test_default_mixers(name, mixer):
     mf = CALCULATIONS[name]().set(diis=mixer())
     log = capture_log(mf, 4)

@@ -84,6 +84,7 @@ def test_an_objects_own_settings_win(own, expected):
         assert mixer_and_start(scf.RHF(molecule()).set(**own)) == expected
 
 
+@pytest.mark.usefixtures("model_at_once")
 def test_an_ase_optimisation():
     calculators = pyscf_ase()
 

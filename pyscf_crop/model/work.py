@@ -20,6 +20,7 @@ FITTED, ON_GRID = 3e-9, 5e-8  # for each three-index integral; for each basis fu
 PER_BYTE, PER_ELEMENT, PER_POINT = 1e-9, 5e-7, 5e-7  # a step reads the model, works on matrices, calls libxc
 STEPS_IN_A_CELL = 20  # for the cost of a build, whose lattice sums no simple formula gives
 
+QUICK_BUILD = OVERHEAD  # a build that costs less is cheaper than any step of the model
 UNNOTICED = 0.25  # what any run may spend; with a fifth of it, small open shells often end in a higher state
 FIRST_BUILDS = 6  # that the model saves in an easy run, and so may spend at once
 BUILDS_A_CYCLE = 2  # that each further cycle saves
@@ -85,9 +86,9 @@ class Allowance:
     def next_cycle(self) -> None:
         self._left += self._per_cycle
 
-    def reserve(self) -> None:
-        """Leave enough for a minimisation that the run cannot do without."""
-        self._left = max(self._left, FEWEST_STEPS)
+    def reserve(self, solves: int = 1) -> None:
+        """Leave enough for so many `solves` that the run cannot do without."""
+        self._left = max(self._left, solves * FEWEST_STEPS)
 
     def spend(self, in_model: bool) -> None:
         self._left -= 1

@@ -14,6 +14,7 @@ from ..scf.loop import Announced
 from ..scf.mixers import CROPDIIS, SCFMixer
 from ..scf.recognise import has_built_in_guess, holds_a_state
 from ..solvers import checks
+from ..temporary import attributes
 from ..vector import VectorCROPDIIS
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .ending import Ending
@@ -259,21 +260,6 @@ def _require_first_order(mf: Any, settings: Settings) -> None:
             "stable=True cannot restart a second-order (newton) solver. Leave out newton(), or run it "
             "without stable=True and check its result with pyscf_crop.stability(mf)"
         )
-
-
-@contextmanager
-def attributes(mf: Any, **values: Any) -> Iterator[None]:
-    """Set attributes for a while. Unlike PySCF's ``temporary_env``, this leaves no copy of a class's own."""
-    before = {name: vars(mf)[name] for name in values if name in vars(mf)}
-    vars(mf).update(values)
-    try:
-        yield
-    finally:
-        for name, value in values.items():
-            if name in before:
-                vars(mf)[name] = before[name]
-            elif vars(mf).get(name) is value:
-                del vars(mf)[name]
 
 
 def mix_in(mf: Any) -> Any:

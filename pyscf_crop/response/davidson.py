@@ -41,9 +41,13 @@ class Davidson:
         """Add `vectors` that are orthonormal to the basis, with their known `products`."""
         self.basis, self.products = np.vstack([self.basis, vectors]), np.vstack([self.products, products])
 
-    def roots(self, count: int) -> Roots:
+    def projected(self) -> np.ndarray:
+        """The operator in the basis."""
         matrix = self.basis @ self.products.T
-        values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
+        return (matrix + matrix.T) / 2
+
+    def roots(self, count: int) -> Roots:
+        values, rotation = np.linalg.eigh(self.projected())
         values, rotation = values[:count], rotation.T[:count]
         vectors = rotation @ self.basis
         return Roots(values, vectors, rotation @ self.products - values[:, None] * vectors)

@@ -13,24 +13,29 @@ from pyscf import lib, symm
 
 from .. import private
 from ..model.terms import defining_modules
-from .eigenproblem import Excitations, Indefinite
+from ..temporary import attributes
+from .eigenproblem import NEARLY_ZERO, Excitations
+from .free_rotations import free_rotations
 from .mixin import ResponseMixin
 from .pairs import Modelled, Pairs, obstacle
-from .spectrum import Operators, Spectrum
+from .spectrum import SPARE, Operators, Spectrum
 
 DOING = "finds the excited states"
-KNOWN = re.compile(r"pyscf\.(tdscf\.[ru](hf|ks)|lib\.misc)|pyscf_crop\..*")
-# Eh. The least error that the model is taken to have for an excitation: with every term, and without one,
-# such as a solvent's shift of a bright state.
-MARGIN, MARGIN_IF_LACKING = 0.005, 0.02
-UNSTABLE = (
-    "The SCF solution is unstable, or nearly so: %s is %.2g Eh along a rotation of its orbitals. PySCF "
-    "leaves out roots under positive_eig_threshold, and may fail on imaginary ones. See stability(mf)."
+KNOWN = re.compile(r"pyscf\.(tdscf\.[ru](hf|ks)|lib\.misc|solvent\._attach_solvent)|pyscf_crop\..*")
+# Eh. A turn of the open shell with less curvature is free: only the grid, or the SCF's tolerance, resists it.
+FLAT = 0.005
+FREE = "Left out: %d root(s) that only turn the partly filled shell about an axis, which costs no energy."
+UNSTABLE = "The SCF solution is unstable%s. These roots are no excited states, and are left out: %s Eh."
+TOO_LOW = "These roots lie under positive_eig_threshold, and are left out: %s Eh."
+INCOMPLETE = (
+    "A lower state may be missing: the search ended before each root near the highest had been checked."
 )
 
 
 class AcceleratedTD(ResponseMixin):
     converged: Any
+    nstates: int
+    _keys = frozenset({"positive_eig_threshold"})  # or PySCF reports it as overwritten
     _crop_operator: Any = None  # what gen_vind gives during kernel()
 
     def gen_vind(self, *args: Any, **kwargs: Any) -> Any:
@@ -41,93 +46,158 @@ class AcceleratedTD(ResponseMixin):
         if reason := _obstacle(self) or "it has further arguments" * bool(args or kwargs):
             log.info("PySCF's own solver %s, since %s", DOING, reason)
             return super().kernel(x0, nstates, *args, **kwargs)
-        job = Job(self, x0, log)
-        if not (job.model and job.allowed.any()):
-            return super().kernel(x0, nstates)
-        cycles, found = self.max_cycle, job.states(self.nstates if nstates is None else nstates)
-        x0, vind, cycles = (x0, job.vind, cycles) if found is None else found
-        diagonal, complete = job.hdiag, job.complete
-        del job
-        with lib.temporary_env(self, _crop_operator=(vind, diagonal), max_cycle=cycles):
-            results = super().kernel(x0, nstates)
+        count, job = self.nstates if nstates is None else nstates, Job(self, x0, log)
+        start = job.solve(count)
+        threshold, form, complete = job.threshold, job.form, job.complete
+        del job  # frees the model
+        if start is None:
+            with attributes(self, positive_eig_threshold=threshold):
+                return super().kernel(x0, nstates)
+        vectors, operator, cycles = start
+        with attributes(self, _crop_operator=operator, max_cycle=cycles, positive_eig_threshold=threshold):
+            results = form.kernel(self, vectors, len(vectors))
+        self.nstates = count
         if not complete:
-            log.warn("TDDFT has used up max_cycle before every state near the highest was checked")
+            log.warn(INCOMPLETE)
             self.converged = np.zeros_like(self.converged)
         return results
 
 
 class Job:
-    """The eigenproblem of `td`, in the pairs that its `wfnsym`, or else the symmetry of `x0`, allows."""
+    """The eigenproblem of `td`, in the pairs that its `wfnsym`, or else the symmetry of `x0`, allows.
+
+    Attributes
+    ----------
+    form : type
+        The class of PySCF's whose operator and ``kernel`` serve.
+    threshold : float
+        What that is to take for ``positive_eig_threshold``.
+    """
 
     def __init__(self, td: Any, x0: Any, log: Any) -> None:
-        mf, names = private.reference(td), {cls.__name__ for cls in type(td).__mro__}
+        mf, classes = private.reference(td), {cls.__name__: cls for cls in reversed(type(td).__mro__)}
         self._td, self._log, self.complete = td, log, True
-        self._casida = "CasidaTDDFT" in names
-        self._paired = "TDHF" in names and not self._casida
-        pairs = self._pairs = Pairs(
-            mf.mo_energy, mf.mo_coeff, mf.mo_occ, active=np.array(td.get_frozen_mask())
-        )
-        size = len(pairs.gaps)
+        active = np.array(td.get_frozen_mask())
+        pairs = self._pairs = Pairs(mf.mo_energy, mf.mo_coeff, mf.mo_occ, active=active)
+        size, is_casida = len(pairs.gaps), "CasidaTDDFT" in classes
+        width = size * (2 if "TDHF" in classes and not is_casida else 1)
         guesses = np.zeros((0, size)) if x0 is None else np.atleast_2d(x0)
-        if x0 is not None and (guesses.ndim != 2 or guesses.shape[1] != size * (1 + self._paired)):
-            raise ValueError(
-                f"x0 must have rows of {size * (1 + self._paired)} amplitudes, not {guesses.shape}"
-            )
-        self._guesses, self._irreps, self.allowed = (
-            guesses[:, :size],
-            np.zeros(size, int),
-            np.ones(size, bool),
-        )
-        if mf.mol.symmetry:
+        if x0 is not None and (guesses.ndim != 2 or guesses.shape[1] != width):
+            raise ValueError(f"x0 must have rows of {width} amplitudes, not {guesses.shape}")
+        self._guesses = guesses[:, :size]
+
+        # Casida's form takes the root of each gap. The full equations have the same states, and do not.
+        self._casida = is_casida and bool((pairs.gaps > NEARLY_ZERO).all())
+        self._paired = "TDHF" in classes and not self._casida
+        self.form: Any = classes["CasidaTDDFT" if self._casida else "TDHF" if self._paired else "TDA"]
+        self.threshold = td.positive_eig_threshold
+        if is_casida and "positive_eig_threshold" not in vars(td):  # PySCF holds omega^2 against it
+            self.threshold = self.threshold**2
+
+        self._irreps, self._allowed = np.zeros(size, int), np.ones(size, bool)
+        if mf.mol.symmetry and hasattr(mf, "get_orbsym"):  # in C1, PySCF's class has no symmetry
             labels = np.atleast_2d(mf.get_orbsym(mf.mo_coeff)) % 10  # of the subgroup of D2h
             self._irreps = pairs.table(np.bitwise_xor, labels)
             if (wanted := td.wfnsym) is not None:
                 wanted = symm.irrep_name2id(mf.mol.groupname, wanted) if isinstance(wanted, str) else wanted
-                self.allowed = self._irreps == wanted % 10
+                self._allowed = self._irreps == wanted % 10
             elif x0 is not None:
-                self.allowed = np.isin(self._irreps, self._irreps[abs(self._guesses).max(axis=0) > 1e-7])
-        triplet = pairs.restricted and td.singlet is not None and not td.singlet
-        self.model = Modelled(mf, pairs, log, DOING, triplet)
+                self._allowed = np.isin(self._irreps, self._irreps[abs(self._guesses).max(axis=0) > 1e-7])
+        self._triplet = pairs.restricted and td.singlet is not None and not td.singlet
+        self._rotations = free_rotations(mf.mol, pairs)[: 0 if self._triplet else None, self._allowed]
 
-    def states(self, count: int) -> tuple[np.ndarray, Callable[[Any], np.ndarray], int] | None:
-        """PySCF's start, operator and remaining cycles; None if it has to do all itself."""
-        td, pairs, model = self._td, self._pairs, self.model.model
-        self.vind, self.hdiag = td.gen_vind(private.reference(td))
-        diagonal = (pairs.gaps**2 if self._casida else pairs.gaps - pairs.join(model.attraction()))[
-            self.allowed
-        ]
-        operators = Operators(1 + self._paired, self._real, self._modelled, diagonal, self._casida)
-        room = (td.max_memory - lib.current_memory()[0]) * 1e6 / (8 * len(diagonal) * 6 * operators.count)
-        threshold = -np.inf if self._paired else td.positive_eig_threshold
-        margin = MARGIN_IF_LACKING if model.lacks else MARGIN
-        spectrum = Spectrum(operators, count, threshold, margin, int(min(room, 10 * count + 100)))
-        try:
-            roots, below = spectrum.solve(
-                self._guesses[:, self.allowed], td.conv_tol, max(td.max_cycle, 1), self._log
-            )
-        except Indefinite as error:
-            rows = [error.vector[None]] * 2
-            if (curvature := float(self._real(rows)[error.index][0] @ error.vector)) < margin:
-                self._log.warn(UNSTABLE, ("A + B", "A - B")[error.index], curvature)
-            self._log.info("PySCF's own solver %s, since the model has an imaginary root", DOING)
+    def solve(self, count: int) -> tuple[np.ndarray, Any, int] | None:
+        """PySCF's start, what its ``gen_vind`` is to give, and its cycles; None to leave it all to PySCF."""
+        td, pairs, log = self._td, self._pairs, self._log
+        mf, gaps = private.reference(td), pairs.gaps**2 if self._casida else pairs.gaps
+        if not self._allowed.any():
             return None
-        if below and roots.values[0] < td.positive_eig_threshold ** (1 + self._casida):
-            name = "the squared excitation energy, over 1 Eh," if self._casida else "A"
-            self._log.warn(UNSTABLE, name, roots.values[0])
-        self._log.info(
-            "CROP took %d real products, and %d of the model", spectrum.real_products, model.products
+        if not self._paired and np.sum(gaps[self._allowed] < self.threshold) > count + SPARE:
+            log.info("PySCF's own solver %s, since positive_eig_threshold sets a window", DOING)
+            return None
+        self._model = Modelled(mf, pairs, log, DOING, self._triplet, _responding_solvent(td))
+        if not self._model:
+            return None
+        self._vind, hdiag = self.form.gen_vind(td, mf)
+        diagonal = (gaps if self._casida else gaps - pairs.join(self._model.model.attraction()))[
+            self._allowed
+        ]
+        operators = Operators(
+            1 + self._paired, self._real, self._modelled, diagonal, self._are_states, self._casida
         )
-        if not self.model or below == len(roots.values):
+        room = (td.max_memory - lib.current_memory()[0]) * 1e6 / (8 * len(diagonal) * 6 * operators.count)
+        spectrum = Spectrum(operators, count, int(min(room, 10 * count + 200)))
+        roots = spectrum.solve(self._guesses[:, self._allowed], td.conv_tol, max(td.max_cycle, 1), log)
+        log.info(
+            "CROP took %d real products, and %d of the model", spectrum.real_products, self._model.products
+        )
+        are_states = self._are_states(roots)
+        self._name_what_is_left_out(roots.take(~are_states))
+        if not (self._model and are_states.any()):
             return None
         self.complete = spectrum.complete
-        vectors, products = self._as_pyscf(roots, below, count)
-        return vectors, _remembering(self.vind, vectors, products), max(td.max_cycle - spectrum.rounds, 1)
+        vectors, products = self._as_pyscf(roots.take(are_states), count)
+        operator = _remembering(self._vind, vectors, products), hdiag
+        # PySCF's own further cycles would fall to a root that has been left out.
+        return vectors, operator, max(td.max_cycle - spectrum.rounds, 1) if are_states.all() else 1
 
-    def _as_pyscf(self, roots: Excitations, below: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The wanted states and their products. Each is given one irrep, which a degenerate one may lack."""
-        vectors, products = (self._whole(a[:, below:]) for a in (roots.vectors, roots.products))
-        values, states = roots.values[below:], []
-        for irrep in set(self._irreps[self.allowed].tolist()):
+    def _are_states(self, roots: Excitations) -> np.ndarray:
+        if self._paired:  # PySCF has no threshold here
+            return (roots.values > NEARLY_ZERO) & ~self._are_free_rotations(roots)
+        if self._casida:
+            return (roots.values > self.threshold) & ~self._are_free_rotations(roots)
+        return roots.values > self.threshold  # in TDA such a turn has an energy of its own
+
+    def _are_free_rotations(self, roots: Excitations) -> np.ndarray:
+        """Whether each root is mostly a turn of the open shell, with next to no curvature."""
+        rotations = roots.vectors[0]
+        if self._casida:
+            rotations = rotations * np.sqrt(self._pairs.gaps[self._allowed])
+        squares = (rotations**2).sum(axis=1)
+        is_turn = ((rotations @ self._rotations.T) ** 2).sum(axis=1) > squares / 2
+        if not (self._paired or self._casida):
+            return is_turn
+        return is_turn & (abs(roots.factors[0]) < FLAT * squares)
+
+    def _name_what_is_left_out(self, roots: Excitations) -> None:
+        are_free = self._are_free_rotations(roots)
+        if are_free.any():
+            self._log.note(FREE, are_free.sum())
+        roots = roots.take(~are_free)
+        energies = np.sqrt(abs(roots.values)) if self._casida else abs(roots.values)
+        negative = roots.values < 0
+        if negative.any():
+            # A value is negative only in a subspace whose real products show a negative curvature.
+            imaginary = self._casida | (roots.factors[0] * roots.factors[-1] < 0)
+            names = [f"{e:.5f}i" if i else f"{-e:.5f}" for e, i in zip(energies, imaginary, strict=True)]
+            if self._triplet:
+                toward = " toward unrestricted orbitals"
+            elif self._paired and (roots.factors[0] > 0).all():
+                toward = " toward complex orbitals"
+            else:
+                toward = ""
+            self._log.warn(UNSTABLE, toward, ", ".join(np.array(names)[negative]))
+        if (tiny := energies[~negative & (energies <= NEARLY_ZERO)]).size:
+            self._log.warn(TOO_LOW, ", ".join(f"{energy:.2g}" for energy in tiny))
+
+    def _as_pyscf(self, states: Excitations, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest `count` states and their real products, in PySCF's layout."""
+        vectors, products = self._whole(states.vectors), self._whole(states.products)
+        if self._irreps.any():
+            vectors, products = self._by_irrep(states.values, vectors, products, count)
+        vectors, products = vectors[:, :count], products[:, :count]
+        if not self._paired:
+            return vectors[0], products[0]
+        (s, d), (plus, minus) = vectors, products
+        return np.hstack([s + d, s - d]) / 2, np.hstack([plus + minus, minus - plus]) / 2
+
+    def _by_irrep(
+        self, values: np.ndarray, vectors: np.ndarray, products: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each state with one irrep, which a degenerate one may lack. But a grid that lacks the symmetry
+        couples the irreps. A real product tells, and the states then stay as they are."""
+        states = []
+        for irrep in set(self._irreps[self._allowed].tolist()):
             own, its_products = vectors * (self._irreps == irrep), products * (self._irreps == irrep)
             # The shares of the irrep are 0 or 1 for a whole level, and between for one that was cut.
             metric = own[0] @ own[-1].T
@@ -138,25 +208,25 @@ class Job:
                 weights = weights / np.sqrt(weights @ metric @ weights)
                 states.append((energy, weights @ own, weights @ its_products))
         states = sorted(states, key=lambda state: state[0])[:count]
-        vectors, products = (np.array([state[index] for state in states]) for index in (1, 2))
-        if not self._paired:
-            return vectors[:, 0], products[:, 0]
-        (s, d), (plus, minus) = vectors.swapaxes(0, 1), products.swapaxes(0, 1)
-        return np.hstack([s + d, s - d]) / 2, np.hstack([plus + minus, minus - plus]) / 2
+        pure, pure_products = (np.stack([state[index] for state in states], axis=1) for index in (1, 2))
+        weights = np.random.default_rng(0).uniform(1, 2, (1, len(states)))
+        real = self._real(list((weights @ pure)[..., self._allowed]))
+        coupling = np.linalg.norm(np.array(real) - (weights @ pure_products)[..., self._allowed])
+        return (pure, pure_products) if coupling < self._td.conv_tol / 100 else (vectors, products)
 
     def _whole(self, rows: np.ndarray, count: int | None = None) -> np.ndarray:
         """With zeros for the pairs that are not allowed, and in further rows up to `count`."""
-        whole = np.zeros((*rows.shape[:-2], count or rows.shape[-2], len(self.allowed)))
-        whole[..., : rows.shape[-2], self.allowed] = rows
+        whole = np.zeros((*rows.shape[:-2], count or rows.shape[-2], len(self._allowed)))
+        whole[..., : rows.shape[-2], self._allowed] = rows
         return whole
 
     def _real(self, rows: list[np.ndarray]) -> list[np.ndarray]:
         if not self._paired:
-            return [self.vind(self._whole(rows[0]))[:, self.allowed]]
+            return [self._vind(self._whole(rows[0]))[:, self._allowed]]
         s, d = (self._whole(part, max(map(len, rows))) for part in rows)
-        top, bottom = np.split(self.vind(np.hstack([s + d, s - d]) / 2), 2, axis=1)
+        top, bottom = np.split(self._vind(np.hstack([s + d, s - d]) / 2), 2, axis=1)
         return [
-            a[: len(part), self.allowed] for a, part in zip((top - bottom, top + bottom), rows, strict=True)
+            a[: len(part), self._allowed] for a, part in zip((top - bottom, top + bottom), rows, strict=True)
         ]
 
     def _modelled(self, index: int, rows: np.ndarray) -> np.ndarray:
@@ -164,7 +234,7 @@ class Job:
         scale = np.sqrt(gaps) if self._casida else 1.0
         x = self._whole(rows) * scale
         y = -x if index else x if self._paired or self._casida else None
-        return (scale * (gaps * x + self.model(x, y)))[:, self.allowed]
+        return (scale * (gaps * x + self._model(x, y)))[:, self._allowed]
 
 
 def _obstacle(td: Any) -> str | None:
@@ -177,11 +247,15 @@ def _obstacle(td: Any) -> str | None:
         KNOWN.fullmatch(m) for n in ("gen_vind", "kernel") for m in defining_modules(td, n)
     ):
         return "its operator is not one of PySCF's molecular ones"
-    is_casida = any(cls.__name__ == "CasidaTDDFT" for cls in type(td).__mro__)
-    if is_casida and (Pairs(mf.mo_energy, mf.mo_coeff, mf.mo_occ).gaps <= 0).any():
-        lib.logger.warn(td, "Casida's form fails where an empty level lies below an occupied one. Use TDA.")
-        return "a gap is negative"
     return None
+
+
+def _responding_solvent(td: Any) -> Any:
+    """That of the ground state in equilibrium, and else a copy with the optical dielectric constant."""
+    solvent = getattr(td, "with_solvent", None)
+    if solvent is not None and solvent.equilibrium_solvation:
+        return private.reference(td).with_solvent
+    return solvent
 
 
 def _remembering(vind: Any, vectors: np.ndarray, products: np.ndarray) -> Callable[[Any], np.ndarray]:

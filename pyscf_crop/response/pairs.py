@@ -85,10 +85,12 @@ class Pairs:
 class Modelled:
     """The model on flat vectors of `pairs`. It is false if there is none, or once it has failed."""
 
-    def __init__(self, mf: Any, pairs: Pairs, log: Any, doing: str, triplet: bool = False) -> None:
+    def __init__(
+        self, mf: Any, pairs: Pairs, log: Any, doing: str, triplet: bool = False, solvent: Any = None
+    ) -> None:
         self._pairs, self.guard = pairs, Guard(mf, log, doing)
         with self.guard:
-            self.model = LinearModel(mf, pairs.occupied, pairs.others, triplet)
+            self.model = LinearModel(mf, pairs.occupied, pairs.others, triplet, solvent)
             lacks = f". It lacks or approximates {'; '.join(self.model.lacks)}" * bool(self.model.lacks)
             log.info("CROP response model: %s%s", self.model.description, lacks)
             if self.model.missing:

@@ -4,6 +4,9 @@ The model's roots are the first vectors to get real products. The model is then 
 symmetric change, to be exact on every such vector, and its roots give the next. This is the subspace
 projected approximate matrix method (Shepard, Wagner, Tilson and Minkoff 2001). Energies and residuals are
 those of the real products alone.
+
+Which of the higher roots need a real product is measured too. For the error E of the model and a sum v of its
+higher roots u with random signs, u . E v is about the error of each (Hutchinson's estimate of a diagonal).
 """
 
 from collections.abc import Callable
@@ -18,7 +21,12 @@ from .eigenproblem import Excitations
 
 FIRST = 1e-3  # residual in the model before any real product; its own error is some three times that
 SHARE = 0.005  # of the real residual, to which the corrected model is solved; about what its error leaves
-ERRORS = 3  # times the model's largest error among the wanted roots, by which it may misplace another
+ERRORS = 3  # times its measured error, by which the model may misplace a root
+PROBES = 2  # real products that measure those errors; in one alone, an error may cancel by chance
+PROBED = 0.3  # Eh above the highest wanted root; no term that the model lacks moves a root further
+LEAST_MARGIN = 0.002  # Eh; roots as near as this are not told apart at a residual of FIRST
+# A root with the residual r has at most r / d of a state that lies d lower. It is refined down to this share.
+HIDDEN = 0.3
 SPARE = 20  # starts beyond twice the wanted number, so that every symmetry of a low state has some
 STEPS = 100  # of one solve in the model
 SEEN = 0.1  # norm of the part of a root outside the real subspace, under which its real energy is known
@@ -30,49 +38,57 @@ class Operators:
 
     ``real`` takes rows for each and gives their products; ``model(index, rows)`` does so for one. The values
     are `squared` energies in Casida's form. `diagonal` is that of A, roughly, and need not be exact.
+    ``are_states`` tells which of some roots count as excited states.
     """
 
     count: int
     real: Callable[[list[np.ndarray]], list[np.ndarray]]
     model: Callable[[int, np.ndarray], np.ndarray]
     diagonal: np.ndarray
+    are_states: Callable[[Excitations], np.ndarray]
     squared: bool = False
 
 
 class Spectrum:
-    """Looks for `wanted` roots above the `threshold`, and at all that lie less than `margin` higher in the
-    model. A subspace of the model has at most about `room` vectors."""
+    """Looks for the `wanted` lowest states. A subspace of the model has at most about `room` vectors.
 
-    def __init__(self, operators: Operators, wanted: int, threshold: float, margin: float, room: int) -> None:
-        self._operators, self._wanted, self._threshold, self._margin = operators, wanted, threshold, margin
+    Attributes
+    ----------
+    complete : bool
+        Every root that might lie under the highest wanted has had a real product.
+    """
+
+    def __init__(self, operators: Operators, wanted: int, room: int) -> None:
+        self._operators, self._wanted, self._room = operators, wanted, room
         size, indices = len(operators.diagonal), range(operators.count)
         self._tracked = min(2 * wanted + SPARE, size)
-        self._room, self._error = room, 0.0
         self._model = [Davidson(partial(self._corrected, index), size) for index in indices]
         self._real = [Davidson(np.zeros_like, size) for _ in indices]
+        self._doubtful = -np.inf  # the highest root of the model that its error could make a wanted one
         self.real_products = self.rounds = 0
+        self.complete = False
 
-    def solve(self, guesses: np.ndarray, tolerance: float, rounds: int, log: Any) -> tuple[Excitations, int]:
-        """The real roots, and how many of them lie under the threshold. `guesses` are further starts."""
+    def solve(self, guesses: np.ndarray, tolerance: float, rounds: int, log: Any) -> Excitations:
+        """The roots in the subspace of the real products. `guesses` are further starts."""
         diagonal = self._operators.diagonal
         starts = np.zeros((self._tracked, len(diagonal)))
         starts[np.arange(self._tracked), np.argsort(diagonal, kind="stable")[: self._tracked]] = 1
         for space in self._model:
             space.extend(np.vstack([starts, guesses]))
-        new = self._proposals(FIRST, -np.inf).vectors
+        new = self._proposals(FIRST, -np.inf)[0].vectors
         for self.rounds in range(1, rounds + 1):
             added = self._add(new)
             real = Excitations.lowest(self._real, len(diagonal))
-            last = self._last(real.values)
-            # A higher root matters until it is sure to stay higher.
-            matters = (real.floors(diagonal) <= real.values[last]) & (real.values <= self._top(real.values))
-            left = matters & (real.norms > tolerance)
+            highest, are_states = self._highest(real), self._operators.are_states(real)
+            # A higher root matters until it is sure to stay higher. One that is no state need only be known.
+            matters = (real.forecasts(diagonal) <= highest + tolerance) & (real.values <= self._top(real))
+            left = matters & (real.norms > np.where(are_states, tolerance, max(tolerance, FIRST / 3)))
             log.info(
                 "CROP round %d  real products= %d  max|r|= %.3g  e= %s",
-                *(self.rounds, self.real_products, real.norms[: last + 1].max(), real.values[: last + 1]),
+                *(self.rounds, self.real_products, real.norms[matters].max(), real.values[matters]),
             )
             target = max(SHARE * real.norms[left].max(), tolerance / 3) if left.any() else FIRST
-            proposed = self._proposals(min(target, FIRST), real.values[left].max(initial=-np.inf))
+            proposed, searched = self._proposals(min(target, FIRST), real.values[left].max(initial=-np.inf))
             outside = np.linalg.norm(self._outside(0, proposed.vectors[0]), axis=1)
             unseen = proposed.vectors[:, outside > SEEN * np.linalg.norm(proposed.vectors[0], axis=1)]
             # Each unfinished root is replaced by its part in the model's roots, whatever their order.
@@ -80,38 +96,49 @@ class Spectrum:
             new = np.concatenate([unseen, improved], axis=1)
             if not (new.size and added):
                 break
-        self.complete = not unseen.size
-        return real, int((real.values <= self._threshold).sum())
+        self.complete = searched and not unseen.size
+        return real
 
-    def _last(self, values: np.ndarray) -> int:
-        """The index of the highest wanted root."""
-        return min(int((values <= self._threshold).sum()) + self._wanted, len(values)) - 1
+    def _highest(self, roots: Excitations) -> float:
+        """The value of the highest wanted state; infinite if there are not so many among the `roots`."""
+        values = roots.values[self._operators.are_states(roots)]
+        return float(values[self._wanted - 1]) if len(values) >= self._wanted else np.inf
 
-    def _top(self, values: np.ndarray) -> float:
-        """The value up to which the model's error could bring a root under the highest wanted."""
-        highest = values[self._last(values)]
-        unit = 2 * np.sqrt(abs(highest)) if self._operators.squared else 1.0
-        return float(highest + max(self._margin * unit, ERRORS * self._error))
+    def _in_units(self, energy: float, value: float) -> float:
+        """What this change of `energy` adds to a root's `value`."""
+        return energy * (2 * np.sqrt(abs(value)) + energy) if self._operators.squared else energy
 
-    def _proposals(self, target: float, sharp: float) -> Excitations:
-        """The model's roots up to the margin. Those up to `sharp` have the `target` as their residual."""
+    def _top(self, roots: Excitations) -> float:
+        """The value up to which a root gets a real product."""
+        highest = self._highest(roots)
+        return max(highest, self._doubtful) + self._in_units(LEAST_MARGIN, highest)
+
+    def _proposals(self, target: float, sharp: float) -> tuple[Excitations, bool]:
+        """The model's roots up to the top, and whether the search for them has ended.
+
+        Those up to `sharp` have the `target` as their residual.
+        """
         diagonal = self._operators.diagonal
         for _ in range(STEPS):
             roots = Excitations.lowest(self._model, self._tracked)
-            top = max(self._top(roots.values), sharp)
-            near = roots.floors(diagonal) <= top
+            top = max(self._top(roots), sharp)
             self._tracked = max(self._tracked, int((roots.values <= top).sum()) + SPARE)
-            left = near & (roots.norms > np.where(roots.values <= sharp + FIRST, target, FIRST))
-            if not left.any():
+            near = roots.norms > HIDDEN * (roots.values - top)
+            left = roots.take(near & (roots.norms > np.where(roots.values <= sharp + FIRST, target, FIRST)))
+            if not len(left.values):
                 break
             self._make_room(roots)
-            spaces = list(
-                zip(self._model, roots.corrections(left, diagonal), roots.residuals[:, left], strict=True)
-            )
+            spaces = list(zip(self._model, left.corrections(diagonal), left.residuals, strict=True))
             if not (sum(s.extend(c) for s, c, _ in spaces) or sum(s.extend(r) for s, _, r in spaces)):
                 break
-        kept = roots.values <= top
-        return Excitations(roots.values[kept], roots.vectors[:, kept], roots.residuals[:, kept])
+        return roots.take(roots.values <= top), bool((left.norms <= FIRST).all())
+
+    def _higher_roots(self) -> tuple[Excitations, float]:
+        """The model's roots from the top up, however rough; and its highest wanted value."""
+        roots = Excitations.lowest(self._model, len(self._operators.diagonal))
+        highest = self._highest(roots)
+        ceiling = highest + self._in_units(PROBED, highest)
+        return roots.take((roots.values > self._top(roots)) & (roots.values < ceiling)), highest
 
     def _make_room(self, roots: Excitations) -> None:
         for space, real, vectors in zip(self._model, self._real, roots.vectors, strict=True):
@@ -124,19 +151,42 @@ class Spectrum:
         new = [
             orthonormal_rest(self._outside(i, rows), self._real[i].basis) for i, rows in enumerate(vectors)
         ]
-        if not (count := max(map(len, new))):
+        if not max(map(len, new)):
             return False
-        for index, (rows, products) in enumerate(zip(new, self._operators.real(new), strict=True)):
-            model, real = self._model[index], self._real[index]
+        all_products = self._products(new) if self.real_products else self._products_with_probes(new)
+        for rows, products, model, real in zip(new, all_products, self._model, self._real, strict=True):
             error = products - rows @ model.basis.T @ model.products
-            within = error @ rows.T
-            if not self.real_products and len(rows):
-                self._error = max(self._error, float(abs(np.linalg.eigvalsh(within + within.T)).max()) / 2)
-            error -= within @ rows / 2
+            error -= error @ rows.T @ rows / 2
             model.products += model.basis @ error.T @ rows + model.basis @ rows.T @ error
             real.add(rows, products)
-        self.real_products += count
         return True
+
+    def _products(self, rows: list[np.ndarray]) -> list[np.ndarray]:
+        self.real_products += max(map(len, rows))
+        return self._operators.real(rows)
+
+    def _products_with_probes(self, new: list[np.ndarray]) -> list[np.ndarray]:
+        """The first real products. The same pass measures the model's error for each higher root."""
+        higher, highest = self._higher_roots()
+        count = min(PROBES, len(higher.values))
+        if not count:
+            return self._products(new)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(higher.values)))
+        probes = signs @ higher.vectors
+        products = self._products([np.vstack(rows) for rows in zip(probes, new, strict=True)])
+        differences = np.array([real[:count] for real in products]) - signs @ higher.products
+        errors = abs(differences @ higher.vectors.swapaxes(1, 2)).mean(axis=0).max(axis=0)
+
+        # The highest wanted root itself may lie higher than the model has it.
+        rise = max(
+            abs(
+                np.linalg.eigvalsh(rows @ real[count:].T - rows @ space.basis.T @ space.products @ rows.T)
+            ).max(initial=0)
+            for rows, real, space in zip(new, products, self._model, strict=True)
+        )
+        doubtful = higher.values - ERRORS * errors <= highest + rise
+        self._doubtful = higher.values[doubtful].max(initial=-np.inf)
+        return [real[count:] for real in products]
 
     def _outside(self, index: int, rows: np.ndarray) -> np.ndarray:
         """The part of `rows` outside the real subspace, or zero where that is only rounding."""

@@ -16,9 +16,9 @@ from ..mixing.record import Cycle
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System
 from ..mixing.trust import MAX_CLIMB, TrustRegion, energy_change
+from ..model import work
 from ..model.interface import Method as Functional
 from ..model.surface import STRAIGHT
-from ..model.work import OVERHEAD, build_cost
 from ..solvers import checks
 from . import recognise
 from .call import Call
@@ -98,7 +98,9 @@ class Run:
             trial = self.trust.centre
         if not self.record:
             self._model_waits = self._builds_are_quick(call, loop, present)
-        if remark:
+            if self._model_waits and options.precondition:
+                log.info("CROP builds no model unless a step fails, since a real build is quicker")
+        if remark or not self.problem.minimises:
             self._model_waits = False
         if options.precondition and not self._model_waits:
             self.stepper.prepare(call, self.problem, present)
@@ -149,7 +151,7 @@ class Run:
         if (
             system.capacity(guess.dm) != 2
             or isinstance(mf, scf.hf.KohnShamDFT)
-            or build_cost(mf, system) > OVERHEAD
+            or work.build_cost(mf, system) > work.QUICK_BUILD
         ):
             return False
         filled = replace(guess, dm=Occupations(mf, system, problem, guess.dm)(guess)[0])

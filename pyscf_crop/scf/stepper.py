@@ -110,8 +110,12 @@ class Stepper:
             unsettled = swaps or (guess and system.distance(state.point.dm, start.dm) > SAME_STATE)
             search = bool(unsettled and self.model and not self.model.is_wide_closed_shell(state.point))
             far = surface.uncorrected()
-            mixed = held_state(far, fill, shift, tolerance) if search else None
+            mixed = None
+            if search:  # whatever is left, since DIIS would go this way
+                self.allowance.reserve(2)
+                mixed = held_state(far, fill, shift, tolerance)
             if mixed and system.distance(dm := fill(mixed)[0], state.point.dm) > REACH:
+                self.allowance.reserve()
                 rival = nearest_state(far, refill, far(dm), tolerance)
                 state = min(state, rival, key=lambda candidate: candidate.rank)
             state = lowest_state(surface, refill, state, tolerance, swaps and search, trust.refused)

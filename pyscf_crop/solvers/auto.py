@@ -96,6 +96,8 @@ def _mix(setting: Setting, point: Point) -> Stage:
         del point, x, f
         point = yield Evaluate(request, tentative=True)
         del request
+        if idle > PATIENCE and smallest < GROWTH * BLUR * setting.eps * history.norm(best):
+            patience = PATIENCE  # waiting cannot mend rounding
         if idle > patience or drifts > DRIFTS or not point.norm <= GROWTH * smallest:
             return point if point.norm < smallest else (yield from _again(best))
         if stuck and compressed:
