@@ -30,9 +30,11 @@ def numint(mf: Any) -> Any:
 
 
 def one_component_numint(mf: Any) -> Any:
-    """A two-component integrator takes other arguments, but hands over the one-component one."""
+    """The integrator of spin orbitals takes other arguments, but hands over a one-component one."""
     integrator = numint(mf)
-    return _get(integrator, "_to_numint1c")() if hasattr(integrator, "collinear") else integrator
+    if not hasattr(integrator, "collinear") or type(integrator).__name__ == "RNumInt":
+        return integrator  # that of j-adapted spinors evaluates the functional as any other does
+    return _get(integrator, "_to_numint1c")()
 
 
 def xc_type(mf: Any) -> str:
@@ -147,6 +149,14 @@ def run_diis_in(frame: FrameType) -> tuple[Any, int, float] | None:
     if "istep" not in arguments:
         raise Missing("argument istep of run_diis")
     return arguments[frame.f_code.co_varnames[0]], arguments["istep"], arguments.get("normt", 0.0)
+
+
+# These functions of PySCF's look a cell's SCF object up by its exact class, and so refuse any mixin.
+EXACT_CLASS = {("pyscf.pbc.tools.k2gamma", "k2gamma"), ("pyscf.pbc.scf.addons", "mo_energy_with_exxdiv_none")}
+
+
+def asks_for_exact_class(frame: FrameType | None) -> bool:
+    return frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) in EXACT_CLASS
 
 
 class Hooks:

@@ -1,8 +1,10 @@
 """enable, disable, and python -m pyscf_crop."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import ase.build
 import ase.optimize
@@ -165,3 +167,51 @@ def test_a_module_and_a_program_that_we_do_not_start(tmp_path, command):
 def test_a_missing_script_is_named():
     done = subprocess.run([sys.executable, "-m", "pyscf_crop", "none.py"], capture_output=True, text=True)
     assert done.returncode == 2 and "none.py" in done.stderr
+
+
+def run_switched(tmp_path, script, *folders):
+    (tmp_path / "job.py").write_text(script)
+    path = os.pathsep.join([*map(str, folders), os.environ.get("PYTHONPATH", "")])
+    command = [sys.executable, "-m", "pyscf_crop", str(tmp_path / "job.py")]
+    done = subprocess.run(
+        command, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True, timeout=100
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+CONFIGURED = """
+import sys
+from pyscf import __config__, gto, scf
+print([name for name in ("df", "dft", "hessian", "tdscf") if f"pyscf.{name}" in sys.modules])
+__config__.B3LYP_WITH_VWN5, __config__.dft_gen_grid_Grids_level, __config__.tdscf_rhf_TDA_nstates = True, 1, 2
+from pyscf import dft
+mf = dft.RKS(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0), xc="b3lyp").run()
+print(mf.e_tot, mf.grids.level, mf.TDA().nstates, type(mf.TDA()).__name__, type(mf.Hessian()).__name__)
+"""
+
+
+def test_a_scripts_own_settings_are_obeyed(tmp_path):
+    imported, energy, *rest = run_switched(tmp_path, CONFIGURED)
+    expected = ks(molecule("Li 0 0 0; H 0 0 1.6", "sto-3g"), "b3lyp5")
+    expected.grids.level = 1
+    assert float(energy) == pytest.approx(solve(expected).e_tot, abs=1e-8, rel=0)
+    assert imported == "[]" and rest == ["1", "2", "CROPTDA", "CROPHessian"]
+
+
+def test_a_second_installation_and_the_users_sitecustomize(tmp_path):
+    other = shutil.copytree(Path(pyscf_crop.__file__).parent / "startup", tmp_path / "b/pyscf_crop/startup")
+    (tmp_path / "sitecustomize.py").write_text("SCRATCH = 7")
+    script = (
+        "import sitecustomize; from pyscf import scf; print(sitecustomize.SCRATCH, scf.hf.SCF.DIIS.__name__)"
+    )
+    assert run_switched(tmp_path, script, other, tmp_path) == ["7", "CROPDIIS"]
+
+
+def test_the_benchmarks_workers_run_without_the_switch(tmp_path):
+    script = (
+        "from pyscf import scf\nfrom pyscf_crop.benchmark import runner\n"
+        "def mixer():\n    return scf.hf.SCF.DIIS.__name__\n"
+        "if __name__ == '__main__':\n    print(mixer(), runner._pool(1).submit(mixer).result())"
+    )
+    assert run_switched(tmp_path, script) == ["CROPDIIS", "CDIIS"]

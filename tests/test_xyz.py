@@ -5,6 +5,7 @@ import ase.io
 import numpy as np
 import pytest
 
+from pyscf_crop.benchmark import geometry
 from pyscf_crop.benchmark.cases import InputError
 from pyscf_crop.benchmark.molecules import Chemistry, user_case
 
@@ -295,3 +296,85 @@ def test_an_sdf_without_its_hydrogens(tmp_path, order, lacks):
         said.append,
     )
     assert ("HYDROGEN" in said[0]) == lacks
+
+
+PEROXIDE = "2\n{}\nO 0 0 0\nO 0 0 1.49\n"
+MOLFILE = (
+    "peroxide\n  program           3D\n\n  2  1  0  0  0  0  0  0  0  0999 V2000\n"
+    "    0.0000    0.0000    0.0000 O   0  {0}  0  0\n    0.0000    0.0000    1.4900 O   0  {0}  0  0\n"
+    "  1  2  1  0\nM  END\n$$$$\n"
+)
+
+
+def structure(tmp_path, name, text):
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    return geometry.read(tmp_path / name)
+
+
+def bare_pdb(*names, residue="GLY"):
+    lines = (
+        f"ATOM  {i:5} {name} {residue:>3} A   1    {1.5 * i:8.3f}{0:8.3f}{0:8.3f}"
+        for i, name in enumerate(names, 1)
+    )
+    return "".join(f"{line}  1.00  0.00\n" for line in lines) + "END\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        *(
+            ("a.xyz", PEROXIDE.format(comment))
+            for comment in ("charge=2-", "charge 2-", "2- 1", "charge: - 2.")
+        ),
+        *(("a.xyz", PEROXIDE.format(f"charge={dash}2")) for dash in "\N{MINUS SIGN}\N{EN DASH}"),
+        ("a.tmol", "$coord\n0 0 0 o\n0 0 2.8 o\n$eht charge=-2\n$end\n"),
+        ("a.tmol", "$coord\n0 0 0 o\n0 0 2.8 o\n$eht unpaired=0 charge = 2-\n$end\n"),
+        ("a.gjf", "# HF\n\ntitle\n\n\N{MINUS SIGN}2 1\nO 0 0 0\nO 0 0 1.49\n\n"),
+        ("a.sdf", MOLFILE.format(5)),
+    ],
+)
+def test_each_way_to_write_a_charge(tmp_path, name, text):
+    assert structure(tmp_path, name, text).charge == -2
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        *(("a.xyz", PEROXIDE.format(f"charge={value}"), "no number") for value in ("-2-", "--", "2e", "1/2")),
+        ("a.sdf", MOLFILE.format(9), "charge code"),
+        ("a.gjf", "# HF Units=(Deg, nm)\n\nH2\n\n0 1\nH 0 0 0\nH 0 0 1.4\n\n", "unit 'nm'"),
+        ("a.pdb", bare_pdb("N   ", "CA  "), "does not fix the element"),
+    ],
+)
+def test_what_only_looks_like_a_charge_a_unit_or_an_element_is_refused(tmp_path, name, text, cause):
+    with pytest.raises(InputError, match=cause):
+        structure(tmp_path, name, text)
+
+
+@pytest.mark.parametrize(
+    ("units", "length"),
+    [
+        ("Units=(Deg, AU)", 0.7408),
+        ("units ( au )", 0.7408),
+        ("Units=Bohr", 0.7408),
+        ("Units=Ang aug-cc-pvdz", 1.4),
+    ],
+)
+def test_gaussians_units(tmp_path, units, length):
+    found = structure(tmp_path, "a.gjf", f"# HF {units}\n\nH2\n\n0 1\nH 0 0 0\nH 0 0 1.4\n\n")
+    assert found.atoms[1][3] == pytest.approx(length, abs=1e-4)
+
+
+def test_a_pdb_file_without_its_element_column(tmp_path):
+    text = bare_pdb(" N  ", " CA ", "HG11", "1HB ", " OXT", "FE  ").replace(
+        "END\n", bare_pdb("CA  ", residue="CA")
+    )
+    assert [atom[0] for atom in structure(tmp_path, "a.pdb", text).atoms] == [
+        "N",
+        "C",
+        "H",
+        "H",
+        "O",
+        "Fe",
+        "Ca",
+    ]

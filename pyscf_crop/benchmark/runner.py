@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from ..plugin.switch import disable
 from .cases import Case
 from .measure import Result, measure
 from .store import Store
@@ -64,6 +65,7 @@ def _pool(threads: int) -> ProcessPoolExecutor:
 def _start_worker(threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_follow_parent, daemon=True).start()
+    disable()  # under python -m pyscf_crop, the baselines would get our solvers too
     measure(WARM_UP, "accelerate", 1e-6, 10)  # so that no contender pays for loading libraries
     threadpool_limits(threads)
 

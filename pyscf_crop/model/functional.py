@@ -7,7 +7,6 @@ kinetic energy density if the functional needs them.
 from typing import Any
 
 import numpy as np
-from pyscf import dft
 
 from .. import private
 from ..threads import parallel_map, workers
@@ -108,6 +107,8 @@ def functional_of(mf: Any, method: Method, xc_type: str) -> Functional:
     if xc_type == method.xc_type:
         numint = private.one_component_numint(mf)
         return Functional(numint, mf.xc, xc_type, collinear, 0 if is_users(numint) else mf.mol.nao)
+    from pyscf import dft
+
     exchange, correlation = ("lda", "vwn") if xc_type == "LDA" else ("pbe", "pbe")
     name = f"{1 - method.short:.6f}*{exchange},{correlation}" if method.short < 1 else f",{correlation}"
     return Functional(dft.numint.NumInt(), name, xc_type, collinear, mf.mol.nao)

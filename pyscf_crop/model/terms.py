@@ -5,13 +5,13 @@ a wrapper, a user's ``get_veff`` or functional, and any term that a later PySCF 
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyscf import dft, scf
+from pyscf import scf
 
 from .. import private
+from ..overrides import defining_modules
 
 BUILD = ("get_veff", "get_jk", "get_j", "get_k", "get_fock", "energy_elec", "energy_tot", "gen_response")
 # The modules whose builds are Coulomb, exchange and a functional, and nothing else.
@@ -72,13 +72,6 @@ class Terms:
         return not self.unknown and SEMINUMERICAL not in self.named
 
 
-def defining_modules(obj: Any, method: str) -> Iterator[str]:
-    """The module of each definition of `method` in the classes of `obj`. A decorator cannot disguise it."""
-    for cls in type(obj).__mro__:
-        if (function := vars(cls).get(method)) not in (None, NotImplemented):
-            yield getattr(getattr(function, "__func__", function), "__globals__", {}).get("__name__", "?")
-
-
 def is_users(part: Any) -> bool:
     """Whether this integrator, fitting or solvent object runs the user's code."""
     replaced = [name for name in vars(part) if callable(getattr(type(part), name, None)) or name == "libxc"]
@@ -89,6 +82,8 @@ def has_rough_kernel(mf: Any) -> bool:
     """Whether the functional's second derivative needs a fine grid, as that of any meta-GGA may."""
     if private.xc_type(mf) == "MGGA":
         return True
+    from pyscf import dft
+
     used = {number for number, _ in dft.libxc.parse_xc(mf.xc)[1]}
     return any(MINNESOTA_GGA.search(name) for name, number in dft.libxc.XC_CODES.items() if number in used)
 

@@ -1,5 +1,6 @@
 """`accelerate`, and the mixin through which it takes part in ``kernel()``."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from ..scf.recognise import has_built_in_guess, holds_a_state
 from ..solvers import checks
 from ..temporary import attributes
 from ..vector import VectorCROPDIIS
+from .degenerate_pairs import pair_components
 from .downhill import analysis_of, follow_down, warn_of_saddle
 from .ending import Ending
 from .following import Following
@@ -67,6 +69,18 @@ class Accelerated(private.Hooks, Holding, Responding):
     _crop_continues = False  # the guess of this run comes from those
 
     @property
+    def __class__(self) -> type:
+        """The true one, but for the two functions of PySCF's that would refuse it."""
+        frame = inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+            frame = frame.f_back
+        return _plain_class(type(self)) if private.asks_for_exact_class(frame) else type(self)
+
+    @__class__.setter
+    def __class__(self, cls: type) -> None:
+        vars(object)["__class__"].__set__(self, cls)
+
+    @property
     def _own_kernel(self) -> Kernel | None:
         kernel = self._crop_kernel
         return kernel if kernel and kernel.owner == id(self) else None
@@ -112,8 +126,8 @@ class Accelerated(private.Hooks, Holding, Responding):
             vars(plain).pop(name, None)
         return plain
 
-    def to_gpu(self) -> Any:
-        return self.undo_accelerate().to_gpu()
+    def to_gpu(self, *args: Any, **kwargs: Any) -> Any:
+        return self.undo_accelerate().to_gpu(*args, **kwargs)
 
     def before_results_are_saved(self) -> None:
         if (kernel := self._own_kernel) and kernel.ending is not None:
@@ -129,6 +143,8 @@ class Accelerated(private.Hooks, Holding, Responding):
             with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as ending:
                 super().scf(dm0, **kwargs)
                 run, last = self.diis.run_of(self), None if ending is None else ending.last
+            if ending is not None and ending.has_unequal_components:
+                pair_components(self)
             if ending is not None and ending.overtaken:
                 run, cycles = None, getattr(self, "cycles", 0)
                 with attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):

@@ -22,10 +22,11 @@ from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import energy_change
 from ..model.surface import STRAIGHT
-from ..model.terms import defining_modules
+from ..overrides import defining_modules
 from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_of
 from ..scf.recognise import RULES, entropy_term, is_smeared
 from ..scf.run import Run
+from .degenerate_pairs import share_radial_forms
 from .shortcuts import settings_of
 
 MARGIN = 2.0  # on the energy still to be gained
@@ -107,11 +108,23 @@ class Ending:
 
     def finish(self) -> None:
         """Give the object the result's orbitals and energy, and say what is unusual about them."""
-        mf, result = self._mf, self._result
+        mf = self._mf
         if self.uneven and mf.converged:
             lib.logger.note(mf, UNEVEN, mf.mol.groupname)
-        if result is None:
-            return
+        if self._result is not None:
+            self._store(self._result)
+        if self.has_unequal_components and self.last and mf.diis.run_of(mf).system.open_shell:
+            share_radial_forms(mf, self.last.fock[:, 0])
+        if self._dump_chk and mf.chkfile and mf.converged and (self._result is not None or self.uneven):
+            mf.dump_chk({name: getattr(mf, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")})
+
+    @property
+    def has_unequal_components(self) -> bool:
+        """Whether the x and y orbitals of a linear molecule were let differ."""
+        return self.uneven and self._mf.mol.groupname in ("Dooh", "Coov")
+
+    def _store(self, result: Point) -> None:
+        mf = self._mf
         self.overtaken = bool(mf.callback and self._settings) and settings_of(mf) != self._settings
         if self.overtaken:
             mf.converged = False
@@ -128,8 +141,6 @@ class Ending:
             if self._has_hole and (hole := orbitals.hole) > STRAIGHT**2:
                 arguments = ".to_uks()" * system.open_shell, ", fix_spin=True" * (len(result.dm) == 2)
                 lib.logger.warn(mf, HOLE, hole, SMEAR % arguments)
-        if self._dump_chk and mf.chkfile:
-            mf.dump_chk({name: getattr(mf, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")})
 
     def _needs_result(self, run: Run, fill: Occupations, last: Point, shift: Any) -> bool:
         """Whether the loop's own last orbitals would be wrong, or their energies raised by the mixer."""

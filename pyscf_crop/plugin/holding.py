@@ -10,35 +10,36 @@ from .following import Base
 
 
 class Holding(Base):
-    """Part of the mixin. Outside such a run, each method is PySCF's own."""
+    """Part of the mixin. Outside such a run, each method is PySCF's own.
 
-    def eig(self, fock: Any, s: Any, *args: Any, **kwargs: Any) -> Any:
+    PySCF's classes name the arguments differently. Its loop passes them by position.
+    """
+
+    def eig(self, *args: Any, **kwargs: Any) -> Any:
         """In Dooh and Coov, PySCF copies the x orbitals of each irrep to y. An uneven shell needs both."""
         run = self._held_run()
-        if not (run and run.problem.cylindrical):
-            return super().eig(fock, s, *args, **kwargs)
-        self._own_kernel.ending.uneven = run.uneven
-        return eig_by_irrep(fock, run.system.basis) if run.uneven else super().eig(fock, s, *args, **kwargs)
+        if run and run.problem.cylindrical and args:
+            self._own_kernel.ending.uneven = run.uneven
+            if run.uneven:
+                return eig_by_irrep(args[0], run.system.basis)
+        return super().eig(*args, **kwargs)
 
-    def get_occ(self, mo_energy: Any = None, mo_coeff: Any = None) -> Any:
+    def get_occ(self, *args: Any, **kwargs: Any) -> Any:
         """ROHF picks its open orbitals by the last real alpha levels, over the head of any mixer."""
-        if (
-            (run := self._held_run())
-            and run.problem.minimises
-            and run.system.open_shell
-            and mo_energy is not None
-        ):
-            mo_energy = np.array(mo_energy)
-        return super().get_occ(mo_energy, mo_coeff)
+        run = self._held_run()
+        if run and run.problem.minimises and run.system.open_shell and args and args[0] is not None:
+            args = (np.array(args[0]), *args[1:])  # without the tags that hold those levels
+        return super().get_occ(*args, **kwargs)
 
-    def get_grad(self, mo_coeff: Any, mo_occ: Any, fock: Any = None) -> Any:
+    def get_grad(self, *args: Any, **kwargs: Any) -> Any:
         """Under smearing, PySCF's gradient includes the elements that symmetry forbids."""
         run = self._held_run()
-        if run and run.problem.fractional and run.system.has_symmetry and fock is not None:
-            system, blocks = run.system, run.system.blocks(fock)
+        has_fock = len(args) == 3 and args[2] is not None
+        if run and run.problem.fractional and run.system.has_symmetry and has_fock:
+            system, blocks = run.system, run.system.blocks(args[2])
             self._own_kernel.ending.uneven |= system.asymmetry(blocks) > run.problem.tolerance
-            fock = system.native(system.from_orthonormal(system.fock_error(blocks)))
-        return super().get_grad(mo_coeff, mo_occ, fock)
+            args = (*args[:2], system.native(system.from_orthonormal(system.fock_error(blocks))))
+        return super().get_grad(*args, **kwargs)
 
     def _held_run(self) -> Run | None:
         kernel = self._own_kernel

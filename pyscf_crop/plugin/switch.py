@@ -6,15 +6,16 @@ base classes, which lend an object the mixins for the length of a run.
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import wraps
-from importlib import import_module
+from functools import partial, wraps
 from typing import Any
 
 from pyscf import scf
 
 from .. import private
 from ..scf.mixers import CROPDIIS
-from .accelerate import Accelerated, Settings, attributes, mix_in, mixer_for
+from ..temporary import attributes
+from .accelerate import Accelerated, Settings, mix_in, mixer_for
+from .on_import import OnImport
 from .responses import mixin_for
 
 RESPONSES = (("pyscf.hessian.rhf", "HessianBase"), ("pyscf.tdscf.rhf", "TDBase"))
@@ -22,6 +23,9 @@ GUESSES = ("pyscf.scf.atom_hf", "pyscf.scf.atom_ks", "pyscf.scf.atom_hf_pp")  # 
 
 _replaced: dict[tuple[type, str], Any] = {}  # PySCF's own values, while the switch is on
 _settings: list[Settings] = []  # empty while it is off
+_waiting: list[
+    OnImport
+] = []  # the switch imports nothing of PySCF's, since a script may yet change its settings
 
 
 class StartCycle:
@@ -65,8 +69,8 @@ def enable(
         _replace(base, "scf", _lending(base.scf, "scf"))
         _replace(scanner, "__call__", _lending(scanner.__call__, "__call__"))
         for module, name in RESPONSES:
-            if cls := getattr(import_module(module), name, None):
-                _replace(cls, "__init__", _with_solver(cls.__init__))
+            _waiting.append(OnImport(module, partial(_add_solver, name)))
+            _waiting[-1].start()
         block.callback(disable)
     _settings[:] = [settings]
     return block
@@ -76,6 +80,8 @@ def disable() -> None:
     """Give PySCF its own defaults and entry points back. Objects that have a mixer of their own keep it, and
     so do the Hessian and excited-state objects that were made meanwhile."""
     _settings.clear()
+    while _waiting:
+        _waiting.pop().cancel()
     while _replaced:
         (cls, name), value = _replaced.popitem()
         setattr(cls, name, value)
@@ -116,6 +122,11 @@ def _lent(mf: Any) -> Iterator[None]:
             yield
         finally:
             mf.__class__ = plain
+
+
+def _add_solver(name: str, module: Any) -> None:
+    if cls := getattr(module, name, None):
+        _replace(cls, "__init__", _with_solver(cls.__init__))
 
 
 def _with_solver(original: Callable[..., None]) -> Callable[..., None]:

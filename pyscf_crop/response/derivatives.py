@@ -15,7 +15,13 @@ PYSCF_TOLERANCE = 1e-9  # the default conv_tol of a polarizability object
 
 
 class AcceleratedHessian(ResponseMixin):
-    def solve_mo1(
+    def solve_mo1(self, *args: Any, **kwargs: Any) -> Any:
+        """As PySCF's: the first-order orbitals and their Fock matrix, for each atom."""
+        if self.steps_aside(DOING, obstacle(self.base), "solve_mo1"):
+            return super().solve_mo1(*args, **kwargs)
+        return self._crop_solve_mo1(*args, **kwargs)
+
+    def _crop_solve_mo1(
         self,
         mo_energy: Any,
         mo_coeff: Any,
@@ -26,11 +32,9 @@ class AcceleratedHessian(ResponseMixin):
         max_memory: float = 4000,
         verbose: Any = None,
     ) -> Any:
-        """As PySCF's: the first-order orbitals and their Fock matrix, for each atom."""
         mf, log, model = self.base, lib.logger.new_logger(self, verbose), None
-        reason = obstacle(mf) or "it was given its own fx" * (fx is not None)
-        if reason := reason or "h1ao is in a file" * isinstance(h1ao, str):
-            log.info("PySCF %s, since %s", DOING, reason)
+        if fx is not None or isinstance(h1ao, str):
+            self.steps_aside(DOING, "h1ao is in a file" if fx is None else "it was given its own fx")
         else:
             model = Modelled(mf, pairs := Pairs(mo_energy, mo_coeff, mo_occ, whole=True), log, DOING)
         if not model:
@@ -65,18 +69,27 @@ class AcceleratedHessian(ResponseMixin):
 
 
 class AcceleratedPolarizability(ResponseMixin):
-    def polarizability(self, with_cphf: bool = True) -> np.ndarray:
+    def polarizability(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """The static polarizability tensor."""
-        if not with_cphf or obstacle(private.reference(self)):
-            return super().polarizability(with_cphf)
-        tensor = self.polarizability_with_freq(0.0)
+        with_cphf = args[0] if args else kwargs.get("with_cphf", True)
+        if not with_cphf or self._crop_steps_aside():
+            return super().polarizability(*args, **kwargs)
+        tensor = self._crop_tensor()
         lib.logger.info(self, "Isotropic polarizability %.12g", tensor.trace() / 3)
         return tensor
 
-    def polarizability_with_freq(self, freq: float | None = None) -> np.ndarray:
+    def polarizability_with_freq(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """The polarizability tensor at a frequency, in Eh."""
-        if obstacle(mf := private.reference(self)):
-            return super().polarizability_with_freq(freq)
+        if self._crop_steps_aside():
+            return super().polarizability_with_freq(*args, **kwargs)
+        return self._crop_tensor(*args, **kwargs)
+
+    def _crop_steps_aside(self) -> bool:
+        reason = obstacle(private.reference(self))
+        return self.steps_aside(DOING, reason, "polarizability", "polarizability_with_freq", "gen_vind")
+
+    def _crop_tensor(self, freq: float | None = None) -> np.ndarray:
+        mf = private.reference(self)
         dipole, tolerance = mf.mol.intor_symmetric("int1e_r"), self.conv_tol
         tolerance = None if tolerance == PYSCF_TOLERANCE else tolerance
         found = solve_response(

@@ -17,8 +17,8 @@ from .davidson import Davidson
 
 RESONANT = 0.01  # Eh; the least denominator of a correction, under which the diagonal is no guide
 NEARLY_ZERO = 1e-3  # Eh; for a smaller omega, a = b would make s or d very long
-# Eh. A smaller curvature is raised to this before it is inverted. A lone electron in a degenerate shell can be
-# turned freely by real and by imaginary rotations, so that both operators are singular.
+# Eh. A smaller curvature is raised to this before it is inverted. A lone electron in a degenerate shell can
+# be turned freely by real and by imaginary rotations, so that both operators are singular.
 SINGULAR = 1e-7
 SHIFT = 0.1  # Eh^2; about a usual omega^2, so that 1 / (omega^2 + SHIFT) is well scaled
 
@@ -118,7 +118,7 @@ def _paired_roots(matrices: list[np.ndarray], overlap: np.ndarray, count: int) -
 def _roots_at_a_minimum(
     plus: np.ndarray, minus: np.ndarray, overlap: np.ndarray, count: int
 ) -> list[np.ndarray]:
-    """For the positive diagonal matrices P and M, the 1 / omega are the singular values of P^-1/2 O M^-1/2."""
+    """For positive diagonal P and M, the 1 / omega are the singular values of P^-1/2 O M^-1/2."""
     left, inverses, right = np.linalg.svd(overlap / np.sqrt(np.outer(plus, minus)), full_matrices=False)
     count = min(count, int(np.sum(inverses > 1e-6)))
     return [left.T[:count] / np.sqrt(plus), right[:count] / np.sqrt(minus)]

@@ -12,7 +12,7 @@ import numpy as np
 from pyscf import lib, symm
 
 from .. import private
-from ..model.terms import defining_modules
+from ..overrides import defining_modules
 from ..temporary import attributes
 from .eigenproblem import NEARLY_ZERO, Excitations
 from .free_rotations import free_rotations
@@ -21,7 +21,7 @@ from .pairs import Modelled, Pairs, obstacle
 from .spectrum import SPARE, Operators, Spectrum
 
 DOING = "finds the excited states"
-KNOWN = re.compile(r"pyscf\.(tdscf\.[ru](hf|ks)|lib\.misc|solvent\._attach_solvent)|pyscf_crop\..*")
+KNOWN = re.compile(r"pyscf\.(tdscf\.[ru](hf|ks)|lib\.misc)|pyscf_crop\..*")
 # Eh. A turn of the open shell with less curvature is free: only the grid, or the SCF's tolerance, resists it.
 FLAT = 0.005
 FREE = "Left out: %d root(s) that only turn the partly filled shell about an axis, which costs no energy."
@@ -41,11 +41,13 @@ class AcceleratedTD(ResponseMixin):
     def gen_vind(self, *args: Any, **kwargs: Any) -> Any:
         return self._crop_operator or super().gen_vind(*args, **kwargs)
 
-    def kernel(self, x0: Any = None, nstates: int | None = None, *args: Any, **kwargs: Any) -> Any:
+    def kernel(self, *args: Any, **kwargs: Any) -> Any:
+        if self.steps_aside(DOING, _obstacle(self), "kernel", "gen_vind", "get_init_guess", "get_precond"):
+            return super().kernel(*args, **kwargs)
+        return self._crop_solve(*args, **kwargs)
+
+    def _crop_solve(self, x0: Any = None, nstates: int | None = None) -> Any:
         log = lib.logger.new_logger(self)
-        if reason := _obstacle(self) or "it has further arguments" * bool(args or kwargs):
-            log.info("PySCF's own solver %s, since %s", DOING, reason)
-            return super().kernel(x0, nstates, *args, **kwargs)
         count, job = self.nstates if nstates is None else nstates, Job(self, x0, log)
         start = job.solve(count)
         threshold, form, complete = job.threshold, job.form, job.complete
@@ -243,9 +245,7 @@ def _obstacle(td: Any) -> str | None:
         return f"the reference is not covered: {reason}"
     if not hasattr(td, "get_frozen_mask"):
         return "this version of PySCF is too old"
-    if "gen_vind" in vars(td) or not all(
-        KNOWN.fullmatch(m) for n in ("gen_vind", "kernel") for m in defining_modules(td, n)
-    ):
+    if not all(KNOWN.fullmatch(m) for n in ("gen_vind", "kernel") for m in defining_modules(td, n)):
         return "its operator is not one of PySCF's molecular ones"
     return None
 

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from pyscf import lib
 
+from ..overrides import users_method
+
 if TYPE_CHECKING:
     Base = Any
 else:
@@ -21,8 +23,16 @@ class ResponseMixin(Base):
         """A copy that has PySCF's own class and solver."""
         return lib.view(self, lib.drop_class(type(self), self._mixin()))
 
-    def to_gpu(self) -> Any:
-        return self.undo_accelerate().to_gpu()
+    def steps_aside(self, doing: str, reason: str | None, *relied_on: str) -> bool:
+        """Whether PySCF's or the user's code is to do the job: for a `reason`, or since it is the user's."""
+        if method := users_method(self, *relied_on):
+            reason = f"{method} is the user's own"
+        if reason:
+            lib.logger.info(self, "PySCF's own solver %s, since %s", doing, reason)
+        return bool(reason)
+
+    def to_gpu(self, *args: Any, **kwargs: Any) -> Any:
+        return self.undo_accelerate().to_gpu(*args, **kwargs)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""

@@ -2,8 +2,8 @@
 
 import inspect
 import re
+import sys
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from pyscf import scf
 from .. import private
 from ..mixing.problem import Problem
 from ..mixing.system import FRACTIONAL, Point, System
-from ..model.terms import Terms, defining_modules
+from ..model.terms import Terms
+from ..overrides import defining_modules, users_method
 from .call import Call, same
 from .loop import Loop
 
@@ -36,7 +37,8 @@ def system_of(s: np.ndarray, f: Any, mf: Any, basis: Any = None) -> System:
 
 def is_spinor(mf: Any) -> bool:
     """Whether `mf` is an X2C calculation in the basis of j-adapted spinors."""
-    return isinstance(mf, import_module("pyscf.x2c.x2c").SCF)
+    x2c = sys.modules.get("pyscf.x2c.x2c")
+    return x2c is not None and isinstance(mf, x2c.SCF)
 
 
 class Watch:
@@ -54,7 +56,7 @@ class Watch:
 
     def observe(self, call: Call, loop: Loop, point: Point, first: bool) -> Problem:
         problem, system = self.problem, self._system
-        if call.mf is None or not self._guarded:
+        if call.mf is None or not self._guarded or problem.as_diis:
             return problem
         # A term that get_fock adds to h1e may be a field or a multiplier. Only the second cycle tells.
         self._edited |= not (same(call.h1e, self._h1e) and same(call.f, loop.fock))
@@ -78,6 +80,8 @@ class Watch:
 
 
 def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
+    if method := users_method(mf, "make_rdm1", "eig"):
+        return Problem(as_diis=f"{method} is the user's own")
     own_guess, fractional = loop.given_guess or not has_built_in_guess(mf), is_smeared(mf)
     known = has_known_occupations(mf)
     # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
@@ -108,7 +112,7 @@ def holds_a_state(mf: Any, own_guess: bool) -> bool:
 
 def has_built_in_guess(mf: Any) -> bool:
     named = isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk")
-    return named and "get_init_guess" not in vars(mf)
+    return named and not users_method(mf, "get_init_guess")
 
 
 def has_known_occupations(mf: Any) -> bool:

@@ -1,6 +1,6 @@
 """With this folder on PYTHONPATH, every Python process turns the switch on when it first imports PySCF.
 
-Python runs this module as it starts. It imports nothing heavy, and runs any ``sitecustomize`` that it hides.
+Python runs this module as it starts. It imports nothing heavy, and gives way to any other of its name.
 """
 
 import os
@@ -42,8 +42,14 @@ class Trigger:
         return spec
 
 
+def is_a_startup_folder(entry: str) -> bool:
+    """This one, or that of another installation."""
+    return os.path.realpath(entry).split(os.sep)[-2:] == HERE.split(os.sep)[-2:]
+
+
 if __name__ == "sitecustomize":
     sys.meta_path.insert(0, Trigger())
-    hidden = PathFinder.find_spec(__name__, [entry for entry in sys.path if os.path.realpath(entry) != HERE])
+    hidden = PathFinder.find_spec(__name__, [entry for entry in sys.path if not is_a_startup_folder(entry)])
     if hidden and hidden.loader:
-        hidden.loader.exec_module(module_from_spec(hidden))
+        sys.modules[__name__] = module_from_spec(hidden)
+        hidden.loader.exec_module(sys.modules[__name__])

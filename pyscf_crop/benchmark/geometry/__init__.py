@@ -5,7 +5,7 @@ from pathlib import Path
 from ..cases import InputError
 from .formats import read_with_ase
 from .programs import read_input
-from .structure import Structure, open_text
+from .structure import Structure, open_text, with_plain_signs
 from .xyz import read_xyz
 
 ASE_SUFFIXES = {".pdb": "proteindatabank", ".sdf": "sdf", ".mol": "mol", ".cif": "cif", ".vasp": "vasp"}
@@ -56,7 +56,7 @@ def _add_xtb_state(structure: Structure, folder: Path) -> None:
             with open_text(folder / name) as file:
                 text = file.readline(100).strip()
             try:
-                setattr(structure, field, int(text))
+                setattr(structure, field, int(with_plain_signs(text)))
             except ValueError:
                 raise InputError(f"{name} beside it must hold a whole number, not {text!r}") from None
             structure.notes.append(f"{name} read")

@@ -11,7 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from ..cases import InputError
-from .structure import MAX_ATOMS, SEVERAL_FRAMES, Structure, open_text, require_few_atoms
+from .columns import PDB_NAME
+from .structure import (
+    MAX_ATOMS,
+    SEVERAL_FRAMES,
+    Structure,
+    open_text,
+    require_few_atoms,
+    signed_number,
+    with_plain_signs,
+)
 
 FRAME_ENDS = {"proteindatabank": ("END",), "sdf": ("$$$$",)}  # END is also how ENDMDL begins
 NAMES = {"proteindatabank": "PDB", "sdf": "SDF", "mol": "MOL", "cif": "CIF", "vasp": "POSCAR"}
@@ -37,11 +46,11 @@ def read_with_ase(path: Path, kind: str, frame: int | None) -> Structure:
     if not chosen or (frame and frame < 0 and len(chosen) < -frame):
         raise InputError(f"there is no frame {frame}" if frame else "the file has no atoms")
     text = _one_location(chosen[0]) if kind == "proteindatabank" else chosen[0]
-    structure = parse_with_ase(text, kind)
+    structure = parse_with_ase(_with_elements(text) if kind == "proteindatabank" else text, kind)
     structure.notes += ["the most occupied alternate locations"] * (text != chosen[0])
     if kind == "proteindatabank":  # ASE leaves out the formal charges of both formats
-        charges = re.findall(r"^(?:ATOM  |HETATM).{72}(\d)([+-])", text, re.MULTILINE)
-        structure.charge = sum(int(sign + size) for size, sign in charges) if charges else None
+        fields = re.findall(r"^(?:ATOM  |HETATM).{72}(\d[+-]|[+-]\d)", with_plain_signs(text), re.MULTILINE)
+        structure.charge = round(sum(signed_number("charge", field) for field in fields)) if fields else None
         group = re.search(r"^CRYST1.{49}(.{1,11})", text, re.MULTILINE)
         if structure.lattice and group and group[1].replace(" ", "").strip() not in ("", "P1"):
             raise InputError(
@@ -120,6 +129,41 @@ def _one_location(text: str) -> str:
     return "".join(line for line in lines if not is_alternate(line) or line[16] == best[line[21:27]])
 
 
+def _with_elements(text: str) -> str:
+    """A PDB frame in which every atom has its element column."""
+    lines = text.splitlines()
+    for number, line in enumerate(lines):
+        if line.startswith(("ATOM", "HETATM")) and not line[76:78].strip().isalpha():
+            lines[number] = (
+                f"{line[:76]:76}{_element_of_name(line[12:16], line[17:20].strip()):>2}{line[78:]}"
+            )
+    return "\n".join(lines) + "\n"
+
+
+def _element_of_name(name: str, residue: str) -> str:
+    """By the format, the element ends in the name's second column: " CA " is carbon, and "CA  " calcium."""
+    if not name[0].isalpha() or not name[1].isalpha():
+        return name.strip(" 0123456789")[:1]
+    if name[0] == "H" and " " not in name:  # a hydrogen's name of four letters fills the field
+        return "H"
+    # Many programs start every name in the first column. So two letters are trusted only if no lighter
+    # atom is ever named so, or in an ion's own residue.
+    if PDB_NAME.fullmatch(name.strip()) and name[:2].upper() != residue[:2].upper():
+        raise InputError(
+            f"it has no element column, and the atom name {name.strip()!r} does not fix the element"
+        )
+    return name[:2]
+
+
+def _charges_in_atom_block(text: str, count: int) -> tuple[list[int], list[int]]:
+    """Charges, and radicals' multiplicities. A code c of 1 to 7 is the charge 4 - c, but 4 a doublet."""
+    fields = [line[36:39].strip() for line in text.splitlines()[4 : 4 + count]]
+    if wrong := [field for field in fields if field not in ("", *"01234567")]:
+        raise InputError(f"its atom block has the unknown charge code {wrong[0]!r}")
+    codes = [int(field) for field in fields if field not in ("", "0")]
+    return [4 - code for code in codes if code != 4], [2 for code in codes if code == 4]
+
+
 def _lacks_hydrogens(text: str, structure: Structure) -> bool:
     """Whether a molfile with no hydrogen, charge or radical has an atom short of its usual bonds."""
     symbols, lines = [atom[0] for atom in structure.atoms], text.splitlines()
@@ -138,12 +182,14 @@ def _read_molfile_extras(text: str, structure: Structure) -> None:
         raise InputError("its coordinates are a 2D drawing; give a 3D geometry with its hydrogen atoms")
     charges, radicals = (
         [
-            int(value)
+            round(signed_number("charge", value))
             for line in re.findall(rf"^M  {key}(.*)", text, re.MULTILINE)
             for value in line.split()[2::2]
         ]
         for key in ("CHG", "RAD")
     )
+    if not (charges or radicals):  # those lines supersede the atom block
+        charges, radicals = _charges_in_atom_block(text, len(structure.atoms))
     structure.charge = sum(charges) if charges else None
     structure.spin = sum(multiplicity - 1 for multiplicity in radicals if multiplicity) if radicals else None
     structure.notes += ["ITS HYDROGEN ATOMS SEEM TO BE MISSING"] * _lacks_hydrogens(text, structure)

@@ -6,7 +6,15 @@ from pathlib import Path
 from pyscf.data import elements, nist
 
 from ..cases import InputError
-from .structure import MAX_ATOMS, Atom, Structure, open_text, require_few_atoms
+from .structure import (
+    MAX_ATOMS,
+    Atom,
+    Structure,
+    open_text,
+    require_few_atoms,
+    signed_number,
+    with_plain_signs,
+)
 
 LONGEST = 1000 * MAX_ATOMS  # characters that are read
 CARTESIAN = "only Cartesian coordinates in the file itself are read from {}; give an XYZ file"
@@ -14,7 +22,7 @@ CARTESIAN = "only Cartesian coordinates in the file itself are read from {}; giv
 
 def read_input(path: Path, kind: str) -> Structure:
     with open_text(path) as file:
-        text = "\n".join(line.strip() for line in file.read(LONGEST).splitlines()) + "\n\n"
+        text = "\n".join(line.strip() for line in with_plain_signs(file.read(LONGEST)).splitlines()) + "\n\n"
     structure = READERS[kind](text)
     require_few_atoms(len(structure.atoms))
     if not structure.atoms:
@@ -28,10 +36,20 @@ def _gaussian(text: str) -> Structure:
     if not found:
         raise InputError(CARTESIAN.format("a Gaussian input"))
     route, charge, multiplicity, lines = found.groups()
-    unit = nist.BOHR if re.search(r"(?i)units?\s*[=(]+[^)\s]*(au|bohr)", route) else 1.0
+    unit = _gaussian_unit(route)
     rows = [re.split(r"[\s,]+", re.sub(r"\(.*?\)", "", line)) for line in lines.splitlines()]
     rows = [[row[0], *row[2:]] if len(row) > 4 and row[1] in ("0", "-1") else row for row in rows]  # frozen
     return Structure(_atoms(rows, unit, "a Gaussian input"), int(charge), int(multiplicity) - 1)
+
+
+def _gaussian_unit(route: str) -> float:
+    """In ångström. Its Units keyword takes one option, or several in brackets."""
+    found = re.search(r"(?i)\bunits?\b\s*=?\s*(?:\(([^)]*)\)|(\w+))", route)
+    options = re.findall(r"\w+", (found[1] or found[2] or "").lower()) if found else []
+    for option in options:
+        if not option.startswith(("au", "bohr", "ang", "deg", "rad")):
+            raise InputError(f"its route has the unknown unit {option[:20]!r}")
+    return nist.BOHR if any(option.startswith(("au", "bohr")) for option in options) else 1.0
 
 
 def _orca(text: str) -> Structure:
@@ -51,9 +69,13 @@ def _turbomole(text: str) -> Structure:
     rows = [
         [*row[3:4], *row[:3]] for row in map(str.split, found[2].splitlines()) if row and row[0][0] != "#"
     ]
-    structure = Structure(_atoms(rows, 1.0 if "angs" in found[1] else nist.BOHR, "a Turbomole file"))
-    if state := re.search(r"(?m)^\$eht\s+charge=([-+]?\d+)\s+unpaired=(\d+)", text):
-        structure.charge, structure.spin = int(state[1]), int(state[2])
+    structure = Structure(_atoms(rows, 1.0 if "angs" in found[1].lower() else nist.BOHR, "a Turbomole file"))
+    group = re.search(r"(?ms)^\$eht(.*?)(?:^\$|\Z)", text)
+    for key, field in (("charge", "charge"), ("unpaired", "spin")):
+        if group and (entry := re.search(rf"(?i){key}\s*=\s*(\S*)", group[1])):
+            if not (value := signed_number(key, entry[1])).is_integer():
+                raise InputError(f"its {key} of {value:g} is impossible; correct or remove it")
+            setattr(structure, field, int(value))
     return structure
 
 

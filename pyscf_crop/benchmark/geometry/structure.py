@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,6 +34,21 @@ class Structure:
     lattice: list[list[float]] | None = None
     dimension: int = 0
     notes: list[str] = field(default_factory=list)
+
+
+def with_plain_signs(text: str) -> str:
+    """Word processors write a minus as one of several dashes."""
+    return re.sub("[\u2010-\u2015\u2212\ufe63\uff0d]", "-", text).replace("\uff0b", "+")
+
+
+def signed_number(name: str, text: str) -> float:
+    """The value of a charge or a spin, with its sign before it or, as chemists write, after it."""
+    found = re.fullmatch(
+        r"([+-]?)(\d+(?:\.\d*)?(?:e[+-]?\d+)?)([+-]?)", with_plain_signs(text), re.IGNORECASE
+    )
+    if not found or (found[1] and found[3]):
+        raise InputError(f"its {name} reads {text[:20]!r}, which is no number; write it as -2, 0 or 1")
+    return float(found[1] + found[3] + found[2])
 
 
 def require_few_atoms(count: int) -> None:

@@ -13,13 +13,22 @@ from pyscf.data.nist import BOHR
 from ..cases import InputError
 from .columns import WHOLE, Row, atoms_of, is_atom_line
 from .formats import parse_with_ase
-from .structure import SEVERAL_FRAMES, Structure, open_text, require_few_atoms
+from .structure import (
+    SEVERAL_FRAMES,
+    Structure,
+    open_text,
+    require_few_atoms,
+    signed_number,
+    with_plain_signs,
+)
 
 Lines = Iterator[tuple[int, str]]
 
 TRAILER = 50  # lines after the atoms that are searched for another frame, or for a charge
 TAIL = 2**20  # bytes; ten frames of the most atoms that are taken
-VALUE = r"\s*[=:]?\s*\"?([+-]?\d+(?:\.\d*)?)\"?(?![\w.])"
+ASSIGNED = r"""\s*[=:][ \t]*["'(\[]?((?:[+-] ?)?[\d+.-][^\s,;"')\]]*)"""  # is read as a number, or refused
+ALONE = r"""\s*"?([+-]?\d+(?:\.\d*)?[+-]?)"?(?![\w.+-])"""
+VALUE = f"(?:{ASSIGNED}|{ALONE})"
 KEYS = {
     "charge": r"(?:total_|net_)?charge|chrg",
     "multiplicity": r"(?:spin[_ ])?multiplicity|mult",
@@ -143,13 +152,13 @@ def _stated_unit(frame: Frame) -> str | None:
 
 def _read_state(frame: Frame, structure: Structure) -> None:
     """Charge and spin: as keys around the atoms, or as "charge multiplicity" alone on the comment line."""
-    text, found = f"{frame.header}\n{frame.comment}\n{frame.trailer}", {}
+    text, found = with_plain_signs(f"{frame.header}\n{frame.comment}\n{frame.trailer}"), {}
     for name, key in KEYS.items():
         if match := re.search(rf"(?<!\w)(?:{key}){VALUE}", text, re.IGNORECASE):
-            found[name] = float(match[1])
-    pair = re.fullmatch(r"([+-]?\d+)[\s,]+([1-9]\d*)", frame.comment.replace("\N{MINUS SIGN}", "-"))
-    if pair and max(abs(int(pair[1])), int(pair[2])) <= LARGEST:
-        found = {"charge": float(pair[1]), "multiplicity": float(pair[2])} | found
+            found[name] = signed_number(name, (match[1] or match[2]).replace(" ", "").rstrip("."))
+    pair = re.fullmatch(r"([+-]?\d+|\d+[+-])[\s,]+([1-9]\d*)", with_plain_signs(frame.comment))
+    if pair and max(abs(charge := signed_number("charge", pair[1])), int(pair[2])) <= LARGEST:
+        found = {"charge": charge, "multiplicity": float(pair[2])} | found
     structure.vague_spin = found.pop("spin", None)
     for name, value in found.items():
         if abs(value - round(value)) > 1e-3 or (name == "multiplicity" and value < 1):

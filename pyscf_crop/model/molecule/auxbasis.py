@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from pyscf import df, gto
+from pyscf import gto
 from pyscf.data import elements
 
 LEAN, FULL, MATCHED, OWN = "the lean", "the universal", "a matched", "the calculation's own"
@@ -24,6 +24,8 @@ AMPLE = 2.5
 
 def fitting_bases(mf: Any, has_functional: bool) -> dict[str, Any]:
     """By name, the auxiliary molecules that are worth their cost for `mf`, the most accurate first."""
+    from pyscf import df
+
     mol = _quiet(mf.mol)
     bases = {LEAN: universal(mol, lean=True)}
     own = getattr(mf, "with_df", None)
@@ -45,6 +47,8 @@ def fitting_bases(mf: Any, has_functional: bool) -> dict[str, Any]:
 
 def universal(mol: Any, lean: bool = False) -> Any:
     """The universal basis of `mol`. A ghost atom is fitted as its element, a bare centre as hydrogen."""
+    from pyscf import df
+
     charges = {
         mol.atom_symbol(atom): gto.charge(mol.atom_pure_symbol(atom).split("-")[-1]) or 1
         for atom in range(mol.natm)

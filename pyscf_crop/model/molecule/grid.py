@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyscf import dft, gto
+from pyscf import gto
 
 from ...threads import parallel_map, workers
 
@@ -39,6 +39,8 @@ def _atom_grids(mol: Any, meta: bool) -> dict[str, tuple[int, int]]:
 
 def _pruned(charge: int, radii: np.ndarray, angular: int) -> np.ndarray:
     """Treutler and Ahlrichs's pruning; but d and f shells, which lie deep, keep the points that they need."""
+    from pyscf import dft
+
     points = dft.gen_grid.treutler_prune(charge, radii, angular)
     if charge > NOBLE_GASES[2]:
         points[len(radii) // 3 :] = angular
@@ -50,6 +52,8 @@ class CoarseGrid:
     """Takes density matrices to the grid and potentials back, once `cache` has been called."""
 
     def __init__(self, mol: Any, meta: bool) -> None:
+        from pyscf import dft
+
         grids = dft.gen_grid.Grids(mol)
         grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta)
         grids.build()
@@ -115,7 +119,9 @@ class CoarseGrid:
         return [self._blocks[i :: workers(self._size)] for i in range(workers(self._size))]
 
     def _evaluate(self, part: slice, order: int) -> tuple[slice, np.ndarray, np.ndarray]:
-        values = dft.numint.eval_ao(self._mol, self._coords[part], deriv=order)
+        values = self._mol.eval_gto(
+            f"GTOval_{'cart' if self._mol.cart else 'sph'}_deriv{order}", self._coords[part]
+        )
         values = values.reshape(1 + 3 * order, -1, self._size).transpose(0, 2, 1)
         kept = np.flatnonzero((abs(values[0]) * np.sqrt(abs(self.weights[part]))).max(axis=1) > SIGNIFICANT)
         values = np.ascontiguousarray(values[:, kept], np.float32)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from pyscf import dft
 from scipy.linalg.lapack import spstrf
 from scipy.spatial import KDTree
 
@@ -20,6 +19,8 @@ def interpolation_points(mol: Any, orbitals: np.ndarray, count: int) -> np.ndarr
     Each atom offers the points of its coarse grid that are nearer to it than to any other. A pivoted
     Cholesky decomposition of the products' Gram matrix ranks them, as Matthews (2020) prunes grids.
     """
+    from pyscf import dft
+
     centres, grids = mol.atom_coords(), dft.gen_grid.Grids(mol)
     grids.verbose = 0
     sizes = {label: (15 + 5 * period, 50 if period < 5 else 110) for label, period in periods(mol).items()}
