@@ -13,7 +13,7 @@ import numpy as np
 
 from ...threads import parallel_map, workers
 from ..precision import single
-from .three_centre import OverlappingPairs
+from .three_centre import OverlappingPairs, pivoted_root
 
 RANK_CUT = 2e-4  # of the largest eigenvalue of a density change; below the fitting error
 INDEPENDENT = 1e-3  # the lowest eigenvalue of the overlap in a double-zeta basis
@@ -119,7 +119,7 @@ class FittedExchange:
     """Exchange in natural auxiliary functions Q (Kállay 2014), which are far fewer than the P.
 
     They are the combinations of the P that matter most to the products of the `holes` with all `orbitals`,
-    which are weighted. `root` is the root of the exchange operator between the P: a number, or a matrix
+    which are weighted. `root` is R in the exchange operator R R^T between the P: a number, or a matrix
     under range separation. Memory goes as n^3, and an exchange matrix as n^3 times the electrons.
 
     Attributes
@@ -140,9 +140,8 @@ class FittedExchange:
         self._rank_cut = RANK_CUT * min(1.0, np.sqrt(least_overlap / INDEPENDENT))
         n, naux = len(orbitals), coulomb.tensor.shape[1]
         gram = _gram_of_products(coulomb, single(holes), single(orbitals))
-        strengths, functions = np.linalg.eigh(np.dot(np.dot(root, gram), root))
-        count = min(int(np.sum(strengths > WEAK)), self.most_functions(n, naux))
-        self.tensor = coulomb.unpacked(single(np.dot(root, functions[:, naux - count :])))
+        functions = _strongest(np.dot(np.dot(root.T, gram), root), self.most_functions(n, naux))
+        self.tensor = coulomb.unpacked(single(np.dot(root, functions)))
         self.nbytes = self.tensor.nbytes
 
     @staticmethod
@@ -194,6 +193,18 @@ def _gram_of_products(coulomb: FittedCoulomb, holes: np.ndarray, orbitals: np.nd
         return gram
 
     return np.sum(parallel_map(gram_of, np.array_split(range(holes.shape[1]), workers(n)), n), axis=0)
+
+
+def _strongest(gram: np.ndarray, most: int) -> np.ndarray:
+    """Nearly the eigenvectors of `gram` that are not weak, and at most so many.
+
+    A pivoted Cholesky factor spans them roughly, and a further product with `gram` well. That takes a fifth
+    of the time of all eigenvectors, which no threads would shorten.
+    """
+    factor = pivoted_root(gram, WEAK / 100)[:, : most + most // 4]
+    basis = np.linalg.qr(gram @ (factor / np.linalg.norm(factor, axis=0)))[0]
+    strengths, turn = np.linalg.eigh(basis.T @ gram @ basis)
+    return basis @ turn[:, strengths > WEAK][:, -most:]
 
 
 def _rounded(block: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ ANGULAR_OF_HYDROGEN, ANGULAR = 50, 110
 ANGULAR_WITH_TAU = 194
 RADIAL, RADIAL_PER_PERIOD = 20, 5
 BLOCK = 512  # points that share a list of significant basis functions
+BOX = 3.0  # bohr; a cube of this edge holds about a block
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
 SAMPLES = 16  # blocks from which the memory is estimated
 VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
@@ -48,6 +49,11 @@ def _pruned(charge: int, radii: np.ndarray, angular: int) -> np.ndarray:
     return points
 
 
+def _in_boxes(coords: np.ndarray) -> np.ndarray:
+    """An order in which near points come together. PySCF's own sorting takes longer than making the grid."""
+    return np.lexsort(np.floor(coords / BOX).T)
+
+
 class CoarseGrid:
     """Takes density matrices to the grid and potentials back, once `cache` has been called."""
 
@@ -56,8 +62,14 @@ class CoarseGrid:
 
         grids = dft.gen_grid.Grids(mol)
         grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta)
-        grids.build()
-        self._mol, self._size, self._coords, self.weights = mol, mol.nao, grids.coords, grids.weights
+        grids.build(sort_grids=False)
+        order = _in_boxes(grids.coords)
+        self._mol, self._size, self._coords, self.weights = (
+            mol,
+            mol.nao,
+            grids.coords[order],
+            grids.weights[order],
+        )
         self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]
         self._significant = float(mol.nao)
         if len(self._parts) > 2 * SAMPLES:

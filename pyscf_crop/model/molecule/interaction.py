@@ -19,13 +19,20 @@ from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
 from .pair_products import CoulombPairs, ExchangePairs, HalfTransformedPairs, HypercontractedPairs
 from .solvent import is_continuum, reaction_field
-from .three_centre import OverlappingPairs, exchange_operator, negligible_product, orthonormal_fit
+from .three_centre import (
+    OverlappingPairs,
+    exchange_operator,
+    negligible_product,
+    orthonormal_fit,
+    pivoted_root,
+)
 
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
 REACH = 1.0
 NEARLY_OCCUPIED = 0.1  # Eh above the highest occupied level of a guess; such a level may end up occupied
 MANY_ELECTRONS = 180  # from so many on, hypercontracted exchange takes under a third of the time of fitted
 POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis function
+NO_EXCHANGE = 1e-5  # a share of exact exchange that is left out
 HALF_TRANSFORMED = 0.4  # of the Coulomb tensor; a half-transformed one up to this size is worth its memory
 ACCURACY, HYPERCONTRACTED_ACCURACY = 0.001, 0.01  # with a stored Coulomb tensor, and without
 
@@ -163,8 +170,7 @@ class MolecularInteraction:
         if self._solvent is not None:
             self._reaction_field = reaction_field(self._solvent, aux, fit)
         if method.omega:
-            shares, vectors = np.linalg.eigh(exchange_operator(aux, fit, method).astype(np.float32))
-            root = (vectors * np.sqrt(shares.clip(0))) @ vectors.T
+            root = pivoted_root(exchange_operator(aux, fit, method), NO_EXCHANGE)
         return coulomb, root
 
     def _holes_and_orbitals(self, overlap: np.ndarray, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,12 @@ def orthonormal_fit(aux: Any, ridge: float = RIDGE) -> np.ndarray:
     return scale[:, None] * lapack.dtrtri(factor, overwrite_c=True)[0]
 
 
+def pivoted_root(matrix: np.ndarray, negligible: float) -> np.ndarray:
+    """R with R R^T = `matrix`, but for pivots that are `negligible`. Its first columns matter most."""
+    factor, order, rank, _ = lapack.spstrf(matrix, negligible, lower=True)
+    return np.tril(factor[:, :rank])[np.argsort(order)]
+
+
 def exchange_operator(aux: Any, fit: np.ndarray, method: Method) -> np.ndarray:
     """short / r + (long - short) erf(omega r) / r, between the orthonormal fitting functions."""
     with aux.with_range_coulomb(method.omega):
