@@ -25,8 +25,10 @@ def metered(mf):
 def test_an_early_stop_is_as_accurate_as_diis(name):
     if OLD_PYSCF and "smearing" in name:
         pytest.skip("the tight run is itself too rough")
+    # The last step is the model's. Its error moves a level by up to a tenth of the gradient's tolerance.
+    least = {"energy": 1e-11, "levels": 3e-6}
     for quantity, (theirs, ours) in accuracy.errors(name).items():
-        assert ours <= max(2 * theirs, 1e-11 if quantity == "energy" else 1e-7), quantity
+        assert ours <= max(2 * theirs, least.get(quantity, 1e-7)), quantity
 
 
 @pytest.mark.parametrize(

@@ -64,12 +64,8 @@ class CoarseGrid:
         grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta)
         grids.build(sort_grids=False)
         order = _in_boxes(grids.coords)
-        self._mol, self._size, self._coords, self.weights = (
-            mol,
-            mol.nao,
-            grids.coords[order],
-            grids.weights[order],
-        )
+        self._mol, self._size = mol, mol.nao
+        self._coords, self.weights = grids.coords[order], grids.weights[order]
         self._parts = [slice(start, start + BLOCK) for start in range(0, len(grids.weights), BLOCK)]
         self._significant = float(mol.nao)
         if len(self._parts) > 2 * SAMPLES:
