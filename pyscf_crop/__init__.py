@@ -6,13 +6,15 @@ PySCF is imported when one of these names is first used, so `pyscf_crop.solvers`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .compat.moved import keep_old_names
+
 if TYPE_CHECKING:
+    from .diis.vector import VectorCROPDIIS
     from .plugin.accelerate import accelerate
     from .plugin.switch import disable, enable
     from .response.perturbation import Response, solve_response
     from .response.stability import Stability, stability
-    from .scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
-    from .vector import VectorCROPDIIS
+    from .scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
 
 __version__ = "0.3.0"
 __all__ = [
@@ -32,18 +34,20 @@ _MODULES = {
     "Response": ".response.perturbation",
     "solve_response": ".response.perturbation",
     "Stability": ".response.stability",
-    "VectorCROPDIIS": ".vector",
+    "VectorCROPDIIS": ".diis.vector",
     "accelerate": ".plugin.accelerate",
     "disable": ".plugin.switch",
     "enable": ".plugin.switch",
     "stability": ".response.stability",
 }
 
+keep_old_names()
+
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES.get(name, ".scf.mixers"), __name__), name)
+    return getattr(import_module(_MODULES.get(name, ".scf.diis"), __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -12,4 +12,4 @@ settings.load_profile("seeded")
 @pytest.fixture
 def model_at_once(monkeypatch):
     """A tiny closed shell in Hartree-Fock gets the model, as a larger one would."""
-    monkeypatch.setattr("pyscf_crop.model.work.QUICK_BUILD", 0)
+    monkeypatch.setattr("pyscf_crop.model.allowance.QUICK_BUILD", 0)

@@ -10,10 +10,10 @@ from pyscf.scf import cphf
 
 from pyscf_crop import accelerate, solve_response
 from pyscf_crop.benchmark.products import measured
+from pyscf_crop.linalg.minres import minres
 from pyscf_crop.model.linear import LinearModel
 from pyscf_crop.model.molecule import interaction
 from pyscf_crop.response.coupled import Coupled
-from pyscf_crop.response.minres import minres
 from pyscf_crop.response.pairs import Pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Module .* is under testing")

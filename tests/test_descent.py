@@ -8,7 +8,7 @@ from pyscf import scf
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.mixing.progress import Progress
 from pyscf_crop.mixing.trust import MAX_CLIMB
-from pyscf_crop.model import work
+from pyscf_crop.model import allowance as work
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 

@@ -34,12 +34,12 @@ def test_example(name, tmp_path):
     [
         "solvers.driver",
         "solvers.stepper",
-        "scf.mixers",
+        "scf.diis",
         "plugin.accelerate",
         "response.stability",
         "response.perturbation",
         "plugin.switch",
-        "vector",
+        "diis.vector",
     ],
 )
 def test_docstring_examples(module):

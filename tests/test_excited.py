@@ -2,7 +2,6 @@
 
 import re
 
-import missed_roots
 import numpy as np
 import pytest
 from helpers import OLD_PYSCF, capture_log, cation, ks, molecule, solve
@@ -10,6 +9,7 @@ from pyscf import lib, scf, solvent, tdscf
 
 from pyscf_crop import accelerate
 from pyscf_crop.benchmark.products import measured
+from pyscf_crop.benchmark.studies import missed_roots
 from pyscf_crop.model.linear import LinearModel
 from pyscf_crop.response import spectrum
 

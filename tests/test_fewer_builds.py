@@ -1,10 +1,7 @@
 """What accelerate adds to the mixer: the early stop, the cheap start, and predicted guesses."""
 
-import accuracy
-import compact
 import numpy as np
 import pytest
-import trajectories
 from helpers import OLD_PYSCF, WATER, cation, count_builds, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
@@ -12,6 +9,7 @@ from pyscf.pbc import scf as pbc_scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.measure import Meter, Result
+from pyscf_crop.benchmark.studies import accuracy, compact, trajectories
 
 pytestmark = pytest.mark.usefixtures("model_at_once")
 

@@ -13,8 +13,8 @@ from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
 from pyscf_crop.mixing.trust import TrustRegion
+from pyscf_crop.scf.modelling import Stepper
 from pyscf_crop.scf.recognise import system_of
-from pyscf_crop.scf.stepper import Stepper
 
 
 def singlet_oxygen(bond=1.21):

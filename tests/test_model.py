@@ -110,7 +110,7 @@ def hypercontraction(monkeypatch):
     plans = [interaction.Plan(None, interaction.POINTS)]
     monkeypatch.setattr(interaction.MolecularInteraction, "_plans", lambda self: plans)
     monkeypatch.setattr(hypercontracted, "ROWS", 40)
-    monkeypatch.setattr("pyscf_crop.threads.THREADED", 0)
+    monkeypatch.setattr("pyscf_crop.support.threads.THREADED", 0)
     with lib.with_omp_threads(2):
         yield
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sweep
 from helpers import OLD_PYSCF, ROUTES, capture_log, cation, count_builds, ks, matrices, molecule, solve
 from pyscf import dft, gto, scf
 from scipy.optimize import brentq
 
 from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop.benchmark.studies import sweep
 from pyscf_crop.model.free_energy import minimise_free_energy
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of

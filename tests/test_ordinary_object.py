@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.plugin.accelerate import Accelerated
-from pyscf_crop.threads import blas_threads
+from pyscf_crop.support.threads import blas_threads
 
 both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])
 

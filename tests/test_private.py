@@ -11,7 +11,8 @@ from pyscf.pbc import dft as pbc_dft
 from test_solids import with_k
 
 import pyscf_crop
-from pyscf_crop import accelerate, private, stability
+from pyscf_crop import accelerate, stability
+from pyscf_crop.compat import private
 
 pytestmark = pytest.mark.usefixtures("model_at_once")
 

@@ -2,7 +2,6 @@
 
 import inspect
 
-import downstream
 import numpy as np
 import pytest
 from helpers import OLD_PYSCF, capture_log, cation, molecule, solve
@@ -10,6 +9,7 @@ from pyscf import hessian, mcscf, scf, tdscf
 
 import pyscf_crop
 from pyscf_crop import accelerate
+from pyscf_crop.benchmark.studies import downstream
 from pyscf_crop.plugin.accelerate import mix_in
 
 pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="it lacks many of these methods")

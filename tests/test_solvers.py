@@ -4,13 +4,11 @@ import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
-import fixed_points
-import near_roots
 import numpy as np
 import pytest
-import roots
 import scipy.optimize
 
+from pyscf_crop.benchmark.studies import fixed_points, near_roots, roots
 from pyscf_crop.solvers import Status, Stepper, fixed_point, root
 from pyscf_crop.solvers.problem import METHODS
 

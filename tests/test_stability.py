@@ -4,7 +4,6 @@ import copy
 
 import numpy as np
 import pytest
-import saddles
 from helpers import OLD_PYSCF, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
@@ -14,7 +13,8 @@ from pyscf.soscf import newton_ah
 from pyscf_crop import CROPDIIS, accelerate, stability
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.benchmark.measure import Meter, Result
-from pyscf_crop.plugin import downhill
+from pyscf_crop.benchmark.studies import saddles
+from pyscf_crop.plugin import saddle_points as downhill
 
 CASES = {case.name: case for case in suite("saddles")}
 

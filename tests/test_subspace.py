@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyscf_crop.solvers.subspace import Subspace
+from pyscf_crop.linalg.subspace import Subspace
 
 
 def filled(residuals, **options):

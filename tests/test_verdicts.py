@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import verdicts
 from helpers import OLD_PYSCF, capture_log, cation, count_builds, ks, molecule, solve
 from pyscf import dft, lib, scf, sgx, solvent
 from test_solids import cell, with_k
 
 from pyscf_crop import accelerate, stability
+from pyscf_crop.benchmark.studies import verdicts
 from pyscf_crop.model.cell import interaction
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.response import search

@@ -9,8 +9,8 @@ import numpy as np
 from pyscf import lib, scf
 
 from ..plugin.accelerate import accelerate
-from ..plugin.downhill import RESTARTS
-from ..scf.mixers import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
+from ..plugin.saddle_points import RESTARTS
+from ..scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
 from .cases import InputError
 
 DEFAULT_SPACE = 8

@@ -10,8 +10,8 @@ from typing import Any
 
 from pyscf import lib
 
-from .. import private
-from ..scf.mixers import SCFMixer
+from ..compat import private
+from ..scf.diis import SCFMixer
 from .cases import Case
 from .contenders import attach
 from .jobs import complete

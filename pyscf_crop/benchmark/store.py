@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..files import replacing
+from ..support.files import replacing
 from .cases import Case, InputError
 from .measure import Result
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solvers.subspace import Subspace
+from ..linalg.subspace import Subspace
 from .system import Point
 
 

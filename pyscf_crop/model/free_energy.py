@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..mixing.system import Point, System
-from .work import Allowance
+from .allowance import Allowance
 
 PAIRS = 10  # of three matrices each; fewer than the history of the mixing that it follows
 STEPS = 100

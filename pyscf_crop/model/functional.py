@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import private
-from ..threads import parallel_map, workers
+from ..compat import private
+from ..support.threads import parallel_map, workers
 from .interface import Method
 from .terms import is_users
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..private import Missing
+from ..compat.private import Missing
 from .interface import NotApplicable, OutOfMemory
 from .response import enough_memory
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from pyscf import scf
 
-from .. import private
+from ..compat import private
 
 WIDE_GAP = 0.1  # Eh, without exact exchange
 # Eh. Exact exchange widens the gap, but not the Hessian, by its share of the two orbitals' Coulomb integral.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..threads import blas_threads
+from ..support.threads import blas_threads
 from .functional import TO_SPINS
 from .interface import NotApplicable
 from .molecule.interaction import MolecularInteraction

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
+from .allowance import Allowance
 from .response import ResponseModel
-from .work import Allowance
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150

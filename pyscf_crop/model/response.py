@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from .. import private
+from ..compat import private
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
 from .interface import Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
-from .screening import Screening
+from .preconditioner import Screening
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 

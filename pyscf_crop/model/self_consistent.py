@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.subspace import Subspace
 from ..mixing.fractional import damped, next_length, with_source
 from ..mixing.history import History, Layout
 from ..mixing.iteration import mix
 from ..mixing.system import Point
-from ..solvers.subspace import Subspace
 from .free_energy import minimise_free_energy
 from .states import Fill, target_for
 from .surface import Shift, Surface

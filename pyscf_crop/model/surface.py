@@ -8,9 +8,9 @@ import numpy as np
 
 from ..mixing.secant import Secant
 from ..mixing.system import Point, System
+from .allowance import Allowance
 from .interface import NotApplicable
 from .response import ResponseModel
-from .work import Allowance
 
 Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a density
 

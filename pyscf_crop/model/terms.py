@@ -10,8 +10,8 @@ from typing import Any
 
 from pyscf import scf
 
-from .. import private
-from ..overrides import defining_modules
+from ..compat import private
+from ..compat.overrides import defining_modules
 
 BUILD = ("get_veff", "get_jk", "get_j", "get_k", "get_fock", "energy_elec", "energy_tot", "gen_response")
 # The modules whose builds are Coulomb, exchange and a functional, and nothing else.

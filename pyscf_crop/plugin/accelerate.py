@@ -9,20 +9,20 @@ from typing import Any, TypeVar
 
 from pyscf import lib, scf
 
-from .. import private
+from ..compat import private
+from ..compat.temporary import attributes
+from ..diis.vector import VectorCROPDIIS
 from ..response.analysis import Analysis
-from ..scf.loop import Announced
-from ..scf.mixers import CROPDIIS, SCFMixer
+from ..scf.context import Announced
+from ..scf.diis import CROPDIIS, SCFMixer
 from ..scf.recognise import has_built_in_guess, holds_a_state
 from ..solvers import checks
-from ..temporary import attributes
-from ..vector import VectorCROPDIIS
+from .convergence import Ending
 from .degenerate_pairs import pair_components
-from .downhill import analysis_of, follow_down, warn_of_saddle
-from .ending import Ending
-from .following import Following
-from .holding import Holding
+from .non_aufbau import Holding
 from .responses import Responding, mixin_for
+from .saddle_points import analysis_of, follow_down, warn_of_saddle
+from .scanner import Following
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..response.derivatives import AcceleratedHessian, AcceleratedPolarizability
 from ..response.excited import AcceleratedTD
-from .following import Base
+from .scanner import Base
 
 MAKERS = frozenset(("Hessian", "Polarizability", "TDA", "TDHF", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid"))
 # By the names of their classes, since each module takes time to import, and one is optional.

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from .. import private
+from ..compat import private
+from ..compat.overrides import defining_modules
 from ..model.molecule.grid import periods
 from ..model.terms import Terms
-from ..overrides import defining_modules
 
 # Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
 # as large as the model's in its first step. Level 0 errs five times as much, for want of radial points.

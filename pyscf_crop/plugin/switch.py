@@ -11,9 +11,9 @@ from typing import Any
 
 from pyscf import scf
 
-from .. import private
-from ..scf.mixers import CROPDIIS
-from ..temporary import attributes
+from ..compat import private
+from ..compat.temporary import attributes
+from ..scf.diis import CROPDIIS
 from .accelerate import Accelerated, Settings, mix_in, mixer_for
 from .on_import import OnImport
 from .responses import mixin_for

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from .. import private
+from ..compat import private
 from ..mixing.rotations import Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
 from ..model.guard import Guard
@@ -16,7 +16,7 @@ from ..model.response import ResponseModel
 from ..model.terms import Terms
 from ..scf.filling import loop_point, silent_copy
 from ..scf.recognise import system_of
-from ..threads import blas_threads
+from ..support.threads import blas_threads
 from .hessian import Hessian
 from .search import Mode, Search
 

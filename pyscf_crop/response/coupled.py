@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from ..linalg.minres import minres
 from ..mixing.rotations import LEAST_GAP
-from .minres import minres
 from .pairs import Modelled, Pairs
 
 SHARE, STEPS = 1e-3, 60  # of a solve in the model, whose own error is some three times that share

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from .. import private
+from ..compat import private
 from .coupled import Coupled
 from .mixin import ResponseMixin
 from .pairs import Modelled, Pairs, obstacle

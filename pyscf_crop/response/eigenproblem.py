@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..linalg.davidson import Davidson
 from ..mixing.rotations import LEAST_GAP
-from .davidson import Davidson
 
 RESONANT = 0.01  # Eh; the least denominator of a correction, under which the diagonal is no guide
 NEARLY_ZERO = 1e-3  # Eh; for a smaller omega, a = b would make s or d very long

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from pyscf import lib, symm
 
-from .. import private
-from ..overrides import defining_modules
-from ..temporary import attributes
+from ..compat import private
+from ..compat.overrides import defining_modules
+from ..compat.temporary import attributes
 from .eigenproblem import NEARLY_ZERO, Excitations
 from .free_rotations import free_rotations
 from .mixin import ResponseMixin

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..linalg.davidson import Davidson
 from ..mixing.rotations import LEAST_GAP, Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
 from ..model.molecule.orientation import STILL
-from .davidson import Davidson
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyscf import lib
 
-from ..overrides import users_method
+from ..compat.overrides import users_method
 
 if TYPE_CHECKING:
     Base = Any

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .davidson import Davidson, Roots
+from ..linalg.davidson import Davidson, Roots
 from .hessian import ROOTS, Hessian, Response
 
 RESIDUAL = 3e-3  # of an eigenvector; its eigenvalue errs by the square of this over the next gap

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .davidson import Davidson, orthonormal_rest
+from ..linalg.davidson import Davidson, orthonormal_rest
 from .eigenproblem import Excitations
 
 FIRST = 1e-3  # residual in the model before any real product; its own error is some three times that

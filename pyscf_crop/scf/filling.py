@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from .. import private
+from ..compat import private
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from .. import private
+from ..compat import private
+from ..compat.overrides import defining_modules, users_method
 from ..mixing.problem import Problem
 from ..mixing.system import FRACTIONAL, Point, System
 from ..model.terms import Terms
-from ..overrides import defining_modules, users_method
-from .call import Call, same
-from .loop import Loop
+from .context import Call, Loop, same
 
 # The modules whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
 RULES = re.compile(r"pyscf\.((pbc\.)?scf\.(k?(|u|ro|g|d)hf(_k?symm)?|smearing|addons)|x2c\.x2c)|pyscf_crop.*")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
+from ..diis.restart import State, digest
+from ..linalg.subspace import Subspace
 from ..mixing.history import History, Layout
 from ..mixing.system import System
-from ..restart import State, digest
-from ..solvers.subspace import Subspace
-from .call import Call
+from .context import Call
 
 TOLERANCE = 1e-7  # on the signature: far above rounding, far below any deliberate change of geometry
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.subspace import Subspace, parts
 from .events import Evaluate, Method, Point, Setting, Status, Step
 from .recovery import DENSE, Stage, newton_like
-from .subspace import Subspace, parts
 
 SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
 ASYMMETRY = 0.01  # of the Jacobian, up to which a short history of mixed points forgets next to nothing

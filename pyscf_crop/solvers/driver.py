@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..linalg.least_squares import EPS
 from . import checks
 from .events import Evaluate, Point, Status, Step
-from .least_squares import EPS
 from .problem import DEFAULT_DEPTH, Options, Problem, is_single
 
 MESSAGES = {

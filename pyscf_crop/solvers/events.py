@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .subspace import Subspace, output, parts
+from ..linalg.subspace import Subspace, output, parts
 
 
 class Status(IntEnum):

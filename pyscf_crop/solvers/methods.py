@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.subspace import Subspace
 from .events import Evaluate, Method, Point, Search, Setting, Step
-from .subspace import Subspace
 
 MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
 CHECK_EVERY = 10  # most steps from check to check; checking then adds a tenth to the evaluations

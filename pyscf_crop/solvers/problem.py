@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.subspace import Subspace
 from . import checks
 from .auto import auto
 from .events import Method, Point, Setting
 from .methods import METHODS as PUBLISHED
 from .methods import WITH_LINE_SEARCH
 from .monotone import monotone
-from .subspace import Subspace
 
 METHODS = {"auto": auto, **PUBLISHED}
 DEFAULT_DEPTH = 5  # the top of the range that the paper finds useful

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from pyscf.gto.ft_ao import ft_ao
 
-from ...threads import parallel_map, workers
+from ...support.threads import parallel_map, workers
 
 PADDING = 12.0  # bohr beyond the atoms on each side, in a direction without a lattice
 

@@ -14,7 +14,7 @@ import numpy as np
 from pyscf.pbc import tools
 from scipy.linalg import solve_triangular
 
-from ... import private
+from ...compat import private
 from ..interface import Method
 from .bloch import BlochGrid
 

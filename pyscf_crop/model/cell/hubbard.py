@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import private
+from ...compat import private
 
 
 class Hubbard:

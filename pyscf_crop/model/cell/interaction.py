@@ -11,7 +11,7 @@ from pyscf import lib
 from pyscf.gto.ft_ao import ft_ao
 from pyscf.pbc import tools
 
-from ... import private
+from ...compat import private
 from ..frontier import DEPENDENT, frontier_orbitals
 from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory

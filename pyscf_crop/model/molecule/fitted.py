@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...threads import parallel_map, workers
+from ...support.threads import parallel_map, workers
 from ..precision import single
 from .three_centre import OverlappingPairs, pivoted_root
 

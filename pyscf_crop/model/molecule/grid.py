@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from ...threads import parallel_map, workers
+from ...support.threads import parallel_map, workers
 
 NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # Lebedev points. 50 (order 11) integrate four d functions exactly, and 110 (order 17) four f functions.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...threads import meanwhile, parallel_map, workers
+from ...support.threads import meanwhile, parallel_map, workers
 from ..interface import Method
 from ..precision import single
 from .points import interpolation_points

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import private
-from ...threads import workers
+from ...compat import private
+from ...support.threads import workers
 from ..frontier import frontier_orbitals, levels_and_orbitals
 from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...threads import parallel_map
+from ...support.threads import parallel_map
 from .fitted import FittedCoulomb, FittedExchange
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import spstrf
 from scipy.spatial import KDTree
 
-from ...threads import parallel_map
+from ...support.threads import parallel_map
 from ..precision import single
 from .grid import periods
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from ... import private
+from ...compat import private
 from ..terms import is_users
 
 

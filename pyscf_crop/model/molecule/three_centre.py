@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import gto
 from scipy.linalg import lapack
 
-from ... import private
+from ...compat import private
 from ..interface import Method, NotApplicable
 
 RIDGE = 1e-10  # on the unit diagonal of (P|Q), so that a redundant fitting basis has a Cholesky factor too

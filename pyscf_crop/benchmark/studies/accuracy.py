@@ -1,0 +1,60 @@
+"""How good the result is at the default tolerances: errors against a tightly converged run, for PySCF's
+DIIS and for accelerate with its early stop."""
+
+import numpy as np
+from pyscf import dft, gto, scf
+
+from ... import accelerate
+
+WATER = "O 0 0 0; H 0 .757 .587; H 0 -.8 .6"
+OZONE = "O 0 0 0; O 0 1.09 .67; O 0 -1.1 .68"
+
+
+def molecule(atom, **options):
+    return gto.M(atom=atom, basis="6-31g", verbose=0, **options)
+
+
+def ks(mol, xc):
+    mf = dft.KS(mol, xc=xc)
+    mf.grids.level = 2
+    return mf
+
+
+JOBS = {
+    "water, HF": lambda: scf.RHF(molecule(WATER)),
+    "water, B3LYP": lambda: ks(molecule(WATER), "b3lyp"),
+    "water cation, UHF": lambda: scf.UHF(molecule(WATER, charge=1, spin=1)),
+    "water cation, ROHF": lambda: scf.ROHF(molecule(WATER, charge=1, spin=1)),
+    "ozone, level shift": lambda: scf.RHF(molecule(OZONE)).set(level_shift=0.3),
+    "ozone, smearing": lambda: scf.addons.smearing(ks(molecule(OZONE), "lda,vwn"), sigma=0.02),
+    "LiH at 4 Å, small gap": lambda: ks(molecule("Li 0 0 0; H 0 0 4"), "pbe"),
+}
+
+
+def properties(mf):
+    """MP2 for Hartree-Fock, and the lowest excitation (Tamm-Dancoff), where PySCF has them."""
+    mf.kernel()
+    found = {
+        "energy": mf.e_tot,
+        "forces": mf.nuc_grad_method().kernel(),
+        "dipole": mf.dip_moment(unit="au", verbose=0),
+        "levels": np.sort(mf.mo_energy),
+    }
+    if not (isinstance(mf, scf.rohf.ROHF) or hasattr(mf, "sigma")):
+        found["excitation"] = mf.TDA().run(nstates=1, conv_tol=1e-7).e[0]
+        found |= {} if hasattr(mf, "xc") else {"MP2": mf.MP2().run().e_corr}
+    return found
+
+
+def errors(name):
+    """For each property, the largest error of DIIS and of accelerate."""
+    tight = properties(JOBS[name]().set(conv_tol=1e-13, conv_tol_grad=1e-9, max_cycle=200))
+    runs = properties(JOBS[name]()), properties(accelerate(JOBS[name](), response=False))
+    return {key: [float(np.abs(run[key] - value).max()) for run in runs] for key, value in tight.items()}
+
+
+if __name__ == "__main__":
+    for name in JOBS:
+        print(
+            name, *(f"{key} {a:.0e} / {b:.0e}" for key, (a, b) in errors(name).items()), sep=" | ", flush=True
+        )

@@ -1,0 +1,73 @@
+"""Excited states beside PySCF's solver, and beside it with ``set_second_grids(1)``, the rival.
+
+Usage: python benchmarks/excitations.py [FIRST_JOB [COUNT]]
+"""
+
+import sys
+from statistics import geometric_mean
+
+import numpy as np
+
+from ... import accelerate
+from ..products import measured
+from .responses import make
+
+JOBS = (  # the form, the numbers of states, and the calculation
+    ("TDA", (5, 20), "formaldehyde", "b3lyp", "def2-svp", "fitted"),
+    ("TDDFT", (5, 20), "water", "camb3lyp", "aug-cc-pvdz", "stored"),
+    ("TDDFT", (5, 20), "ammonia", "pbe", "aug-cc-pvdz", "stored"),
+    ("TDDFT", (5, 20), "carbon monoxide", "pbe0", "aug-cc-pvdz", "stored"),
+    ("TDA", (5, 20), "amino", "b3lyp", "aug-cc-pvdz", "stored"),
+    ("TDA", (5, 20), "hydrogen iodide", "pbe", "def2-tzvp", "stored"),
+    ("TDDFT", (5, 20), "formyl", "pbe", "6-31g*", "stored"),
+    ("TDA", (5, 20), "hydrogen peroxide", "lda,vwn", "def2-svp", "fitted"),
+    ("TDHF", (5, 20), "formamide", None, "def2-svp", "direct"),
+    ("TDA", (5, 20), "ethylene", None, "aug-cc-pvdz", "stored"),
+    ("TDA", (5, 20), "hydroperoxyl", None, "aug-cc-pvdz", "direct"),
+    ("TDHF", (5, 20), "formic acid", None, "def2-svp", "fitted"),
+    ("TDA", (5,), "azobenzene", "lda,vwn", "6-31+g*", "fitted"),
+)
+LARGE = 250  # basis functions; beyond that the grid is level 1, to keep PySCF's run short
+
+
+def compare(form, count, mf, rival):
+    ours = getattr(mf, form)().set(nstates=count)
+    solvers, costs = {"ours": (mf, ours), "pyscf": (mf, ours.undo_accelerate())}, {}
+    if rival:
+        coarse = mf.copy().set_second_grids(1)
+        solvers["rival"] = coarse, getattr(coarse, form)().set(nstates=count).undo_accelerate()
+    line = f"{count} states"
+    for name, (owner, td) in solvers.items():
+        with measured(owner) as costs[name]:
+            td.kernel()
+        line += f" | {name} {costs[name].products}, {costs[name].seconds:.1f} s"
+        if name != "ours":
+            line += f", above ours by {(td.e - ours.e).min():.0e} to {(td.e - ours.e).max():.0e}"
+        line += " (not converged)" * (not all(td.converged))
+    return (
+        costs["ours"].products / costs["pyscf"].products,
+        costs["ours"].seconds / costs["pyscf"].seconds,
+        line,
+    )
+
+
+def main(first: int = 0, count: int = len(JOBS)) -> None:
+    ratios = []
+    for form, counts, *job in JOBS[first : first + count]:
+        mf = accelerate(make(*job))
+        if mf.mol.nao > LARGE:
+            mf.grids.level = 1
+        mf.run()
+        for states in counts:
+            *pair, line = compare(form, states, mf, rival=job[1] in ("b3lyp", "camb3lyp", "pbe0"))
+            ratios.append([*pair, bool(job[1])])
+            print(form, *job, f"({mf.mol.nao})", line, flush=True)
+    products, seconds, is_dft = np.transpose(ratios)
+    print(f"products {geometric_mean(products):.3f}, time at most {max(seconds):.2f}")
+    for name, chosen in (("DFT", seconds[is_dft == 1]), ("HF", seconds[is_dft == 0])):
+        if len(chosen):
+            print(f"time in {name} {geometric_mean(chosen):.3f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

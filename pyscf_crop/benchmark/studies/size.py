@@ -1,0 +1,150 @@
+"""Large molecules: whole runs, and the response model's own time and memory against size.
+
+    python benchmarks/size.py run MIXER METHOD MOLECULE...    # as in: run cdiis hf ice:25 helix:3 cobalt
+    python benchmarks/size.py threads METHOD MOLECULE...      # one thread against two, beside DIIS
+    python benchmarks/size.py model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
+
+METHOD is hf or a functional, with -df for density fitting.
+MOLECULE is water:N, ice:N, helix:N or cobalt; see compact.py.
+"""
+
+import gc
+import multiprocessing
+import os
+import sys
+import tracemalloc
+from time import perf_counter
+
+import numpy as np
+
+from ...mixing.rotations import rotated
+from ...model.allowance import Allowance
+from ...model.response import MATRICES, ResponseModel
+from ...model.surface import Surface
+from ...scf.recognise import system_of
+from ...support.threads import blas_threads
+from ..cases import Case
+from ..measure import measure
+from . import compact
+
+CORES = 16  # of the estimate
+
+
+class LargeCase(Case):
+    def build(self):
+        return super().build().set(direct_scf_tol=1e-11)
+
+
+def case(method: str, molecule: str) -> Case:
+    kind, _, count = molecule.partition(":")
+    if kind == "cobalt":
+        atoms, basis, charge = compact.hexaammine("Co"), "def2-tzvp", 3
+    else:
+        atoms, basis, charge = (
+            {"water": compact.droplet, "ice": compact.ice, "helix": compact.helix}[kind](int(count)),
+            "def2-svp",
+            0,
+        )
+    text = "; ".join(f"{symbol} {x:.5f} {y:.5f} {z:.5f}" for symbol, (x, y, z) in atoms)
+    xc = None if method.startswith("hf") else method.removesuffix("-df")
+    options = {"grid_level": 2, "density_fit": method.endswith("-df")}
+    return LargeCase(
+        molecule, "", text, "Angstrom", charge, 0, basis, None, "RKS" if xc else "RHF", xc, **options
+    )
+
+
+def run(mixer: str, method: str, *molecules: str) -> None:
+    for molecule in molecules:
+        job = case(method, molecule)
+        r = measure(job, mixer, 1e-8, 50)
+        outcome = r.error or (
+            f"converged {r.converged} | E {r.energy:.8f} | {r.all_builds} builds | {r.wall_seconds:.1f} s | "
+            f"mixer {r.mixer_seconds:.1f} s | model {(r.model_bytes or 0) / 1e6:.0f} MB"
+        )
+        print(f"{molecule} | {job.build().mol.nao} functions | {method} | {mixer} | {outcome}", flush=True)
+
+
+def threads(method: str, *molecules: str) -> None:
+    """By Amdahl's law, a speed-up of k on two threads means a serial share of 2 / k - 1. The estimate for
+    more cores takes PySCF's own work to scale perfectly, which is the worst case for the ratio."""
+    for molecule in molecules:
+        results = []
+        for mixer, count in (("cdiis", 2), ("accelerate", 2), ("accelerate", 1)):
+            os.environ["OMP_NUM_THREADS"] = str(count)
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                results.append(pool.apply(measure, (case(method, molecule), mixer, 1e-8, 50)))
+        diis, two, one = results
+        serial = max(2 * two.mixer_seconds - one.mixer_seconds, 0)
+        rest = two.wall_seconds - two.mixer_seconds
+        parallel = 2 * rest + one.mixer_seconds - serial
+        print(
+            f"{molecule} | {case(method, molecule).build().mol.nao} functions | {method}",
+            f"builds {diis.fock_builds}, {two.all_builds} | dE {two.energy - diis.energy:.0e}",
+            f"two threads: DIIS {diis.wall_seconds:.1f} s",
+            f"ours {two.wall_seconds:.1f} (mixer {two.mixer_seconds:.2f})",
+            f"one: {one.wall_seconds:.1f} ({one.mixer_seconds:.2f}) | model {two.model_bytes / 1e6:.0f} MB",
+            f"speed-up {one.mixer_seconds / two.mixer_seconds:.2f} | serial {serial / one.mixer_seconds:.0%}",
+            f"PySCF's own {(one.wall_seconds - one.mixer_seconds) / rest:.2f}",
+            f"estimate for {CORES} cores {(parallel + CORES * serial) / (2 * diis.wall_seconds):.2f}",
+            sep=" | ",
+            flush=True,
+        )
+
+
+def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, float]:
+    """For B3LYP: basis functions, seconds to set up and for one step, and the peak MB, histories included.
+
+    In place of a Fock matrix it takes one whose lowest orbitals are the guess's natural ones.
+    """
+    mf = case("b3lyp", f"water:{waters}").build().set(max_memory=max_memory)
+    s, dm = mf.get_ovlp(), np.asarray(mf.get_init_guess())
+    fock = 0.3 * s + 0.3 * mf.mol.intor("int1e_kin") - 0.8 * s @ dm @ s
+    system = system_of(s, fock, mf)
+    start = system.point(fock, mf.make_rdm1(*_filled(mf, fock, s)))
+    gc.collect()
+    tracemalloc.start()
+    with blas_threads(len(s)):
+        begun = perf_counter()
+        model = ResponseModel(mf, system, start)
+        precondition = model.preconditioner(start)  # serves until the orbitals have turned far
+        built = perf_counter()
+        surface = Surface(system, start, model, Allowance(), 0.0)
+        histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
+        ready = perf_counter()
+        surface(rotated(system, start.dm, 1e-3 * precondition(start.residual)))
+        step = perf_counter() - ready
+    del histories
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    times = f"set-up {built - begun:.1f} s | step {step:.2f} s"
+    print(f"{len(s)} functions | {times} | peak {peak:.0f} MB | {model.description}", flush=True)
+    return len(s), built - begun, step, peak
+
+
+def _filled(mf, fock, overlap):
+    levels, orbitals = mf.eig(fock, overlap)
+    return orbitals, mf.get_occ(levels, orbitals)
+
+
+def model(max_memory: str, *sizes: str) -> None:
+    from matplotlib.figure import Figure
+
+    n, setup, step, peak = np.array([model_alone(int(size), float(max_memory)) for size in sizes]).T
+    if len(n) < 2:
+        return
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    panels = {"seconds": {"set-up": setup, "one step": step}, "MB": {"peak memory": peak}}
+    for axes, (unit, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for name, values in curves.items():
+            axes.loglog(
+                n, values, "o-", label=f"{name}, $n^{{{np.polyfit(np.log(n), np.log(values), 1)[0]:.2f}}}$"
+            )
+        axes.set(xlabel="basis functions, n", ylabel=unit)
+        axes.set_xticks(n, [f"{size:.0f}" for size in n])
+        axes.set_xticks([], minor=True)
+        axes.legend()
+    figure.savefig("model-size.png", dpi=90)
+
+
+if __name__ == "__main__":
+    {"run": run, "threads": threads, "model": model}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,36 @@
+"""Pickles name the module of each class. These are the modules that earlier releases named."""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+PACKAGE = "pyscf_crop"
+MOVED = {
+    "base": "diis.base",
+    "restart": "diis.restart",
+    "vector": "diis.vector",
+    "scf.loop": "scf.runs",
+    "scf.mixers": "scf.diis",
+    "solvers.subspace": "linalg.subspace",
+    "scf.accelerate": "plugin.accelerate",
+    "scf.history": "mixing.history",
+    "scf.stability": "response.stability",
+    "scf.switch": "plugin.switch",
+    "scf.trajectory": "plugin.trajectory",
+}
+
+
+def keep_old_names() -> None:
+    """Make each old module importable. The new one is loaded when a name is taken from it."""
+    for old, new in MOVED.items():
+        module = ModuleType(f"{PACKAGE}.{old}")
+        vars(module)["__getattr__"] = partial(_forward, f"{PACKAGE}.{new}")
+        sys.modules.setdefault(module.__name__, module)
+
+
+def _forward(module: str, name: str) -> Any:
+    if name.startswith("__"):  # tools that walk over all modules ask for these
+        raise AttributeError(name)
+    return getattr(import_module(module), name)

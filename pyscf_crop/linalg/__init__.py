@@ -1,0 +1,1 @@
+"""Linear algebra on NumPy arrays, each method once."""

@@ -1,0 +1,177 @@
+"""How an accelerated run ends, through ``check_convergence`` and ``conv_check``.
+
+PySCF's loop spends one Fock build to see that the energy has stopped changing, and one on an extra, unmixed
+cycle. In two cases the run ends on a *result* of its own, and without that cycle:
+
+- The *early stop*. The real gradient is under its tolerance, and the model says that the energy still to be
+  gained is too. The result is the model's last step.
+- PySCF's rule is met, but the extra cycle would undo that: a lower level is empty, or the gap is tiny. The
+  result is the last real point.
+"""
+
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from ..compat import private
+from ..compat.overrides import defining_modules
+from ..mixing.rotations import Orbitals
+from ..mixing.system import SAME_STATE, Point
+from ..mixing.trust import energy_change
+from ..model.surface import STRAIGHT
+from ..scf.driver import Run
+from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_of
+from ..scf.recognise import RULES, entropy_term, is_smeared
+from .degenerate_pairs import share_radial_forms
+from .shortcuts import settings_of
+
+MARGIN = 2.0  # on the energy still to be gained
+CONTRACTED = 0.3  # a last step that left at most this share of the residual bears the model out that far
+HOLE = (
+    "This solution does not obey the aufbau rule: an empty level lies %.4f Eh below an occupied "
+    "one. The orbitals are ordered by occupation. Smearing gives the ensemble's state, which shares "
+    "electrons between them: %s"
+)
+SMEAR = "scf.addons.smearing(mf%s, sigma=0.01%s)"
+UNEVEN = (
+    "This state fills a degenerate shell unevenly, so CROP has let the components of each irrep of %s "
+    "differ. The orbitals keep their labels."
+)
+
+
+class Ending:
+    """Stands in for ``mf.check_convergence`` and, by its truth value, for ``mf.conv_check``.
+
+    Attributes
+    ----------
+    last : Point or None
+        The loop's newest.
+    overtaken : bool
+        A callback changed the calculation in the cycle of the early stop, which therefore does not hold.
+    uneven : bool
+        The last orbitals or gradient needed more freedom than PySCF gives the point group.
+    """
+
+    def __init__(self, mf: Any, early_stop: bool) -> None:
+        self.rule, self.conv_check, self._mf = mf.check_convergence, mf.conv_check, mf
+        known = all(map(RULES.fullmatch, defining_modules(mf, "check_convergence")))
+        self._own_rule = self.rule is not None and ("check_convergence" in vars(mf) or not known)
+        self._early_stop = early_stop and not self._own_rule
+        self.last: Point | None = None
+        self.overtaken = self.uneven = self._dump_chk = self._has_hole = False
+        self._result: Point | None = None
+        self._settings: list[Any] | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.conv_check) and self._result is None
+
+    def __call__(self, envs: dict[str, Any]) -> bool:
+        loop, mf = private.loop_variables(envs), self._mf
+        by_pyscf = bool(self.rule(envs)) if callable(self.rule) else _default_rule(loop)
+        run = mf.diis.run_of(mf) if loop.mf is mf else None
+        if run is None or not (by_pyscf or loop.norm_gorb < loop.conv_tol_grad):
+            return by_pyscf
+        shift = 0.0 if self.conv_check else mf.level_shift
+        last = self.last = run.point(mf, loop_point(run.system, loop.fock, loop.dm), loop.e_tot, shift)
+        can_fill = run.problem.known_occupations or run.problem.minimises
+        if loop.scf_conv or not (can_fill and run.guarded) or run.problem.as_diis:
+            return by_pyscf
+        # Under smearing the loop's gradient cannot see occupations that are not yet self-consistent.
+        if (
+            run.problem.fractional
+            and not self._own_rule
+            and np.linalg.norm(last.residual) > 3 * loop.conv_tol_grad
+        ):
+            return False
+        self._dump_chk = loop.dump_chk
+        with mf.diis.working_on(run):
+            fill = Occupations(mf, run.system, run.problem, last.dm)
+            if (
+                self._early_stop
+                and not np.any(shift)
+                and (result := _forecast(run, fill, last, loop.conv_tol))
+            ):
+                self._result, self._settings = result, settings_of(mf)
+            elif by_pyscf and self._needs_result(run, fill, last, shift):
+                self._result = replace(
+                    last, energy=None, effective=run.source if run.problem.fractional else last.effective
+                )
+            if self._result is not None and not run.problem.fractional:  # irrep_nelec may ask for a hole
+                self._has_hole = (
+                    run.problem.free_occupations or run.system.distance(fill(last)[0], last.dm) > SAME_STATE
+                )
+        return by_pyscf or self._result is not None
+
+    def finish(self) -> None:
+        """Give the object the result's orbitals and energy, and say what is unusual about them."""
+        mf = self._mf
+        if self.uneven and mf.converged:
+            lib.logger.note(mf, UNEVEN, mf.mol.groupname)
+        if self._result is not None:
+            self._store(self._result)
+        if self.has_unequal_components and self.last and mf.diis.run_of(mf).system.open_shell:
+            share_radial_forms(mf, self.last.fock[:, 0])
+        if self._dump_chk and mf.chkfile and mf.converged and (self._result is not None or self.uneven):
+            mf.dump_chk({name: getattr(mf, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")})
+
+    @property
+    def has_unequal_components(self) -> bool:
+        """Whether the x and y orbitals of a linear molecule were let differ."""
+        return self.uneven and self._mf.mol.groupname in ("Dooh", "Coov")
+
+    def _store(self, result: Point) -> None:
+        mf = self._mf
+        self.overtaken = bool(mf.callback and self._settings) and settings_of(mf) != self._settings
+        if self.overtaken:
+            mf.converged = False
+            return
+        system = mf.diis.run_of(mf).system
+        mf.e_tot = mf.e_tot if result.energy is None else result.energy
+        if is_smeared(mf):
+            mf.mo_energy, mf.mo_coeff = orbitals_of(mf, system, result)
+            mf.mo_occ = mf.get_occ(mf.mo_energy, mf.mo_coeff)
+            mf.e_free, mf.e_zero = mf.e_tot - entropy_term(mf), mf.e_tot - entropy_term(mf) / 2
+        else:
+            orbitals = Orbitals(system, result)
+            mf.mo_energy, mf.mo_coeff, mf.mo_occ = canonical_orbitals(mf, system, orbitals)
+            if self._has_hole and (hole := orbitals.hole) > STRAIGHT**2:
+                arguments = ".to_uks()" * system.open_shell, ", fix_spin=True" * (len(result.dm) == 2)
+                lib.logger.warn(mf, HOLE, hole, SMEAR % arguments)
+
+    def _needs_result(self, run: Run, fill: Occupations, last: Point, shift: Any) -> bool:
+        """Whether the loop's own last orbitals would be wrong, or their energies raised by the mixer."""
+        if run.step and not run.step.aufbau:
+            return True
+        if run.system.open_shell and run.problem.minimises:  # Roothaan's levels need not be in order
+            return not np.any(shift)
+        return bool(self.conv_check) and run.stepper.after_plain_step(fill, last) > run.problem.tolerance
+
+
+def _forecast(run: Run, fill: Occupations, last: Point, conv_tol: float) -> Point | None:
+    """The model's solution next to the `last` real point, if that is within `conv_tol` and can be trusted."""
+    system, problem, centre, norm = run.system, run.problem, run.trust.centre, np.linalg.norm(last.residual)
+    if not (run.stepper.model and problem.minimises and problem.known_occupations) or last.energy is None:
+        return None
+    if norm > CONTRACTED * max(run.record[-1].residual_norm, problem.tolerance / 10):
+        return None
+    if centre is not None and energy_change(system, centre, last) > problem.noise:
+        return None
+    trust, no_shift = replace(run.trust, centre=last, penalty=0.0), partial(system.loop_shift, 0.0)
+    step = run.stepper.downhill(fill, trust, list(run.history), no_shift, swaps=run.in_doubt)
+    if run.stepper.model is None or not step.solved or -MARGIN * step.predicted >= conv_tol:
+        return None
+    if system.distance(step.point.dm, last.dm) > STRAIGHT:
+        return None
+    return replace(
+        step.point, energy=last.energy + step.predicted + step.point.energy_offset - last.energy_offset
+    )
+
+
+def _default_rule(loop: SimpleNamespace) -> bool:
+    """PySCF's: both tests in the loop, and either in the extra cycle."""
+    tests = abs(loop.e_tot - loop.last_hf_e) < loop.conv_tol, loop.norm_gorb < loop.conv_tol_grad
+    return any(tests) if loop.scf_conv else all(tests)

@@ -1,0 +1,106 @@
+"""Which SCF loop is calling, and so where a run begins and ends.
+
+PySCF passes a mixer its matrices and nothing else, and the mixer outlives ``kernel()``. The rest is read,
+never written, from the calling frames: those of ``get_fock`` and of ``pyscf.scf.hf.kernel``.
+"""
+
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..compat import private
+from ..solvers import checks
+
+LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
+FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrappers around both
+
+
+@dataclass
+class Call:
+    """`f` is as it came, since a restricted open shell hangs its spin matrices on it."""
+
+    s: np.ndarray
+    d: np.ndarray
+    f: Any
+    mf: Any
+    h1e: Any
+    f_prev: np.ndarray | None
+
+    def __post_init__(self) -> None:
+        self.s = checks.finite("the overlap matrix s", self.s)
+        shape = checks.finite("the Fock matrix f", self.f).shape
+        square = self.s.ndim in (2, 3) and self.s.shape[-1] == self.s.shape[-2]
+        if not square or shape not in (self.s.shape, (2, *self.s.shape)):
+            raise ValueError(
+                f"a Fock matrix of shape {shape} does not fit an overlap of shape {self.s.shape}"
+            )
+        self.d = checks.finite("the density matrix d", self.d, shape)
+        if self.f_prev is not None:
+            self.f_prev = checks.finite("the previous Fock matrix f_prev", self.f_prev, shape)
+
+
+def same(a: Any, b: Any) -> bool:
+    """Whether two matrices differ by no more than rounding. What is not known (None) is let pass."""
+    if a is None or b is None:
+        return True
+    a, b = np.asarray(a), np.asarray(b)
+    return a.shape == b.shape and abs(a - b).max() <= 1e-12 * max(1.0, abs(b).max())
+
+
+@dataclass
+class Announced:
+    """What `accelerate` says of a run that it has begun."""
+
+    holds: bool = False  # it can end the loop on any minimum
+    cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
+    seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
+    thorough: bool = False  # the user has asked for a stable solution
+
+
+@dataclass
+class Loop:
+    """What the callers of ``update`` know. None is unknown, as in a loop of the user's own."""
+
+    token: Any = None  # an object that lives exactly as long as this kernel() call
+    cycle: int | None = None
+    level_shift: Any = 0.0
+    h1e: Any = None  # before any get_fock has added to it
+    fock: Any = None  # the matrix that the loop has just tested for convergence
+    energy: float | None = None  # and its E
+    given_guess: bool = True
+    conv_tol_grad: float | None = None
+    conv_check: bool = False
+    announced: Announced = field(default_factory=Announced)
+    missing: str = ""  # why nothing can be read from this PySCF's loop
+
+    @property
+    def lasting_shift(self) -> Any:
+        """The level shift that the result will keep: none, if the extra cycle is to remove it."""
+        return 0.0 if self.conv_check else self.level_shift
+
+    @classmethod
+    def find(cls, mixer: Any, mf: Any) -> "Loop":
+        try:
+            private.require_loop()
+        except private.Missing as error:
+            return cls(level_shift=_shift(None, mf), missing=str(error))
+        loop, frame = cls(level_shift=None), inspect.currentframe()
+        for _ in range(FRAMES):
+            if (frame := frame and frame.f_back) is None:
+                break
+            if loop.cycle is None and (arguments := private.get_fock_in(frame)):
+                loop.cycle, loop.level_shift = arguments
+            elif (scope := private.loop_in(frame)) and (scope.mf_diis is mixer or scope.mf is mf):
+                loop.token, loop.cycle, loop.h1e, loop.fock = scope.token, scope.cycle, scope.h1e, scope.fock
+                loop.given_guess, loop.energy = scope.dm0 is not None, scope.e_tot
+                loop.conv_tol_grad, loop.conv_check = scope.conv_tol_grad, bool(scope.conv_check)
+                break
+        loop.level_shift = _shift(loop.level_shift, mf)
+        return loop
+
+
+def _shift(passed: Any, mf: Any) -> np.ndarray:
+    shift = np.atleast_1d(getattr(mf, "level_shift", 0) if passed is None else passed)
+    return shift * (abs(shift).sum() > LEAST_SHIFT)
