@@ -1,10 +1,13 @@
 import io
+import re
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, dft, gto, scf
+from pyscf import ao2mo, dft, gto, lib, scf
+from pyscf.pbc import gto as cell_gto
 
 from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
+from pyscf_crop.benchmark.contenders import pyscf_stability
 from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
@@ -122,3 +125,28 @@ def model_error(mf, size=1):
     return np.linalg.norm(system.commutator(predicted - real, start.dm)) / np.linalg.norm(
         system.commutator(real, start.dm)
     )
+
+
+CELL_BASIS = {"H": [[0, [1.2, 1]], [0, [0.5, 1]], [1, [0.7, 1]]]}
+
+
+def cell(**options):
+    """Two hydrogen atoms, without any symmetry."""
+    defaults = {
+        "a": [[2.2, 0, 0], [0.3, 2.2, 0], [0, 0, 2.4]],
+        "mesh": [13] * 3,
+        "atom": "H 0 0 0; H .3 .2 .8",
+    }
+    return cell_gto.M(basis=CELL_BASIS, pseudo="gth-pade", precision=1e-6, verbose=0, **defaults | options)
+
+
+def with_k(cls, crystal=None, centre=None, **options):
+    crystal = crystal or cell()
+    return cls(crystal, crystal.make_kpts([3, 1, 1], scaled_center=centre), **options)
+
+
+def pyscf_eigenvalue(mf):
+    """The lowest of PySCF's stability analysis, which gives it only in its log."""
+    log = lib.logger.Logger(io.StringIO(), lib.logger.INFO)
+    pyscf_stability(mf.undo_accelerate(), verbose=log)
+    return float(re.search(r"lowest eigs of H = \[?\s*([-+.\de]+)", log.stdout.getvalue())[1])

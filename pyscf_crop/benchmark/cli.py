@@ -17,13 +17,17 @@ from .cases import SUITES, Case, InputError, quick, suite
 from .jobs import JOBS, STATES, with_job
 from .molecules import MOLECULAR_BASIS, PERIODIC_BASIS, Chemistry, user_case
 from .store import Store
+from .studies import STUDIES, run_study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 once every run has a result, converged or not; 2 for bad input; 130 on Ctrl-C."""
     options = _parser().parse_args(argv)
     try:
-        _benchmark(options)
+        if options.study is None:
+            _benchmark(options)
+        else:
+            run_study(*options.study)
     except (InputError, OSError) as error:
         print(f"error: {report.printable(str(error))}", file=sys.stderr)
         return 2
@@ -129,6 +133,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, default=1, metavar="N", help="runs at a time, which share the threads")
     add("--conv-tol", type=float, default=1e-9, help="PySCF's conv_tol (default: %(default)s)")
     add("--max-cycle", type=int, default=100, help="default: %(default)s")
+    add("--study", nargs=argparse.REMAINDER, help=f"NAME [ARGUMENTS]: run one of {', '.join(STUDIES)}")
     add("--dry-run", action="store_true", help="check and describe the files, and run nothing")
     add = parser.add_argument_group(
         "for geometry files (XYZ, MOL2, Gaussian, ORCA, Turbomole; with ASE also extended XYZ, PDB, SDF, "

@@ -20,7 +20,7 @@ Timed = Callable[[type], type]  # makes a mixer class whose time is measured
 class PulayDIIS(SCFMixer):
     """For the ablation: the same safeguard and model, on a history of raw entries."""
 
-    _method = "anderson"
+    _variant = "anderson"
 
 
 def _pyscf(cls: type, mf: Any, space: int, timed: Timed) -> Any:

@@ -3,19 +3,11 @@
 A later PySCF may drop any of them. What needs one then raises `Missing`, and its caller steps aside.
 """
 
-import inspect
-from types import FrameType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pyscf import scf
-
-# The variables that are read from the frame of scf.hf.kernel, or from the copy that its hooks are given.
-LOOP = (
-    *("mf", "mf_diis", "cycle", "dm0", "s1e", "h1e", "dm", "fock", "e_tot", "last_hf_e", "norm_gorb"),
-    *("scf_conv", "conv_tol", "conv_tol_grad", "conv_check", "dump_chk"),
-)
-GET_FOCK = ("cycle", "level_shift_factor")  # and from that of get_fock
 
 
 class Missing(Exception):
@@ -113,52 +105,6 @@ def diis_nbytes(mixer: Any) -> int:
     return sum(array.nbytes for array in _get(mixer, "_buffer").values())
 
 
-def require_loop() -> None:
-    """Raise unless PySCF's loop has every variable that is read from it."""
-    for function, names in ((scf.hf.kernel, LOOP), (scf.hf.get_fock, GET_FOCK)):
-        code = inspect.unwrap(function).__code__
-        for name in names:
-            if name not in code.co_varnames + code.co_cellvars:
-                raise Missing(f"variable {name} in scf.hf.{function.__name__}")
-
-
-def loop_variables(scope: Any) -> SimpleNamespace:
-    """Those of `LOOP`, with None for one that is not yet set. ``token`` lives as long as the loop's call."""
-    # Older PySCF has no logger there. Its overlap matrix serves, unless the user caches that.
-    token = scope.get("log", scope.get("s1e"))
-    return SimpleNamespace(token=token, **{name: scope.get(name) for name in LOOP})
-
-
-def loop_in(frame: FrameType) -> SimpleNamespace | None:
-    """The `loop_variables`, if this frame is that of PySCF's loop or of a copy of it."""
-    is_loop = "mf_diis" in frame.f_code.co_varnames and "s1e" in frame.f_locals
-    return loop_variables(frame.f_locals) if is_loop else None
-
-
-def get_fock_in(frame: FrameType) -> tuple[Any, ...] | None:
-    """The cycle and the level shift, if this frame is that of a ``get_fock``."""
-    is_get_fock = frame.f_code.co_name == "get_fock" and set(GET_FOCK) <= set(frame.f_code.co_varnames)
-    return tuple(map(frame.f_locals.get, GET_FOCK)) if is_get_fock else None
-
-
-def run_diis_in(frame: FrameType) -> tuple[Any, int, float] | None:
-    """The owner, step and change of the amplitudes, if this frame is coupled cluster's ``run_diis``."""
-    if frame.f_code.co_name != "run_diis":
-        return None
-    arguments = frame.f_locals
-    if "istep" not in arguments:
-        raise Missing("argument istep of run_diis")
-    return arguments[frame.f_code.co_varnames[0]], arguments["istep"], arguments.get("normt", 0.0)
-
-
-# These functions of PySCF's look a cell's SCF object up by its exact class, and so refuse any mixin.
-EXACT_CLASS = {("pyscf.pbc.tools.k2gamma", "k2gamma"), ("pyscf.pbc.scf.addons", "mo_energy_with_exxdiv_none")}
-
-
-def asks_for_exact_class(frame: FrameType | None) -> bool:
-    return frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) in EXACT_CLASS
-
-
 class Hooks:
     """Base of a mixin for SCF objects, which gives public names to the private methods that it extends."""
 
@@ -179,9 +125,8 @@ class Hooks:
         return self.after_conversion(super()._transfer_attrs_(dst))  # type: ignore[misc]
 
     @staticmethod
-    def require_ending() -> None:
+    def require_finalize() -> None:
         _get(scf.hf.SCF, "_finalize")
-        require_loop()
 
     @staticmethod
     def require_conversion() -> None:

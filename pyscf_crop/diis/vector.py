@@ -1,6 +1,5 @@
 """CROP for coupled cluster, and for any other loop that calls ``update(x, xerr=None)``."""
 
-import inspect
 import sys
 import warnings
 from dataclasses import asdict, dataclass
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..compat import private
+from ..compat import frames, private
+from ..linalg.crop import crop_update
 from ..linalg.subspace import Subspace
 from ..mixing.record import Cycle
 from ..solvers import checks
@@ -22,7 +22,7 @@ STALL = 0.9  # a control residual that falls by less is held by an entry that is
 SLOW = 0.6  # a residual that falls by less shows that the short history does not serve
 # A compressed entry keeps for good an error that goes as the square of the residual it was made at.
 # So entries stay raw until the residual is down to this share of the first.
-NEAR = 0.1
+NEARLY_LINEAR = 0.1
 WIDE = 6  # vectors in the least squares of PySCF's DIIS, which this mixer takes up when in trouble
 AFRESH = 2.0  # a residual this many times the restored one: the loop has begun again from its guess
 DISK_BLOCK = 1 << 20
@@ -46,19 +46,12 @@ class Caller:
     def find(cls) -> "Caller":
         """PySCF passes the vector alone, and reuses one mixer for amplitudes, lambda equations and later
         runs. Where each begins shows only in the arguments of its ``run_diis``, so these are read."""
-        frame = inspect.currentframe()
-        for _ in range(4):  # this method, update, and a subclass or wrapper or two
-            frame = frame and frame.f_back
-            try:
-                arguments = frame and private.run_diis_in(frame)
-                if frame and arguments:
-                    owner, step, change = arguments
-                    loop = frame.f_back.f_globals.get("__name__", "") if frame.f_back else ""
-                    equations = "lambda" if "lambda" in loop else "amplitudes"
-                    return cls(owner, step, equations, change, private.reference(owner))
-            except private.Missing as error:
-                warnings.warn(f"CROP must guess where each run begins: {error}", stacklevel=3)
-                break
+        try:
+            if call := frames.calling_run_diis():
+                equations = "lambda" if call.solves_lambda else "amplitudes"
+                return cls(call.owner, call.step, equations, call.change, private.reference(call.owner))
+        except private.Missing as error:
+            warnings.warn(f"CROP must guess where each run begins: {error}", stacklevel=3)
         return cls()
 
     def describe(self, path: str, size: int, given_residuals: bool) -> restart.State:
@@ -223,18 +216,18 @@ class VectorCROPDIIS(Mixer):
             return self._unmixed(x, error, norm)
 
         guarded = self.safeguard and self.space > 2
-        far = guarded and not phase.near and norm > NEAR * phase.first_norm
+        far = guarded and not phase.near and norm > NEARLY_LINEAR * phase.first_norm
         slow = guarded and norm > SLOW * phase.last_norm
         if not self._wide and slow:
             self._wide, history.depth = True, max(self.space - 1, WIDE)
-        weights, phase.last_norm = history.weights(error, norm), norm
+        phase.last_norm = norm
         phase.provisional = far or self._wide
         if phase.provisional:
-            mixed, control = history.mix(weights, x, error, keep_trial=True)
+            mixed, control, weights = crop_update(history, x, error, "trial", norm=norm)
             history.push(mixed, control)
             reason = "far" if far else "stagnation" if slow else ""
             return mixed, Cycle("anderson", norm, history.norms[-1], np.nan, weights, reason)
-        mixed = history.compress(weights, x, error)
+        mixed, _, weights = crop_update(history, x, error, "mixed", norm=norm)
         if self.safeguard and not guarded and phase.near and history.norms[-1] > STALL * last_control:
             return self._unmixed(x, error, norm, "stagnation")
         phase.near = True

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..linalg.crop import crop_update
 from ..linalg.subspace import Subspace
 from .system import Point
 
@@ -50,8 +51,13 @@ class History:
     def __iter__(self) -> Iterator[Point]:
         return (self.layout.unpack(self.subspace.x(i), self.subspace.f(i)) for i in range(len(self)))
 
-    def mix(self, weights: np.ndarray, trial: Point) -> Point:
-        return self.layout.unpack(*self.subspace.mix(weights, self.layout.pack(trial), trial.residual))
+    def mix(self, trial: Point) -> tuple[Point, np.ndarray]:
+        """The mixed point and its weights. The history is as it was."""
+        x, f, weights = crop_update(self.subspace, self.layout.pack(trial), trial.residual, "neither")
+        return self.layout.unpack(x, f), weights
+
+    def clear(self) -> None:
+        self.subspace.keep_newest(0)
 
     def pop(self) -> Point:
         point = self.layout.unpack(self.subspace.x(-1).copy(), self.subspace.f(-1).copy())

@@ -11,7 +11,7 @@ from .history import History
 from .record import Cycle
 from .system import Point, System
 
-Method = Literal["anderson", "crop", "crop-anderson", "rcrop"]
+Variant = Literal["anderson", "crop", "crop-anderson", "rcrop"]
 Build = Callable[[np.ndarray], np.ndarray]
 
 IGNORED = 0.02  # a mixed entry would forget a trial point with less weight than this
@@ -21,41 +21,37 @@ def mix(
     system: System,
     history: History,
     trial: Point,
-    method: Method = "anderson",
+    variant: Variant = "anderson",
     *,
     guarded: bool = False,
     min_space: int = 1,
     build: Build | None = None,
 ) -> tuple[Point, Cycle]:
-    """The mixed point of the paper's `method`, and what was done. The history gains an entry.
+    """The mixed point of the paper's `variant`, and what was done. The history gains an entry.
 
     If `guarded`, a mixed entry is kept only while its control residual agrees with the mixed pair's own
     commutator. That is the real residual in Hartree-Fock, and in DFT lacks only the functional's curvature,
     which ``build(dm)``, a real Fock build, supplies for rCROP.
     """
-    norm = float(np.linalg.norm(trial.residual))
     if len(history) + 1 < min_space or not history:
-        cycle = Cycle.plain(norm, len(history) + 1)
+        cycle = Cycle.plain(trial.norm, len(history) + 1)
         history.push(trial)
         return trial, cycle
 
-    weights = history.subspace.weights(trial.residual)
-    mixed = history.mix(weights, trial)
-    control = float(np.linalg.norm(mixed.residual))
-    kind, real, parted = "crop" if method == "crop-anderson" else method, None, False
-    if method != "anderson" and (guarded or method != "crop-anderson"):
+    mixed, weights = history.mix(trial)
+    control, real = mixed.norm, None
+    kind, remark, builds = "crop" if variant == "crop-anderson" else variant, "", 0
+    if variant != "anderson" and (guarded or variant != "crop-anderson"):
         real = system.commutator(mixed.fock, mixed.dm)
-        parted = guarded and not agree(mixed.residual, real)
-        if guarded and (abs(weights[-1]) < IGNORED or (parted and kind != "rcrop")):
+        if guarded and not agree(mixed.residual, real):
+            remark = "control residual parted"
+        if guarded and (abs(weights[-1]) < IGNORED or (remark and kind != "rcrop")):
             kind = "anderson"
-    builds = int(kind == "rcrop" and build is not None)
     if kind == "rcrop" and real is not None:
         if build is not None:
             mixed = replace(system.evaluate(build(mixed.dm), mixed.dm), previous=mixed.previous)
-            real = mixed.residual
+            real, builds = mixed.residual, 1
         mixed = replace(mixed, residual=real)
     history.push(trial if kind == "anderson" else mixed)
     real_norm = np.nan if real is None else float(np.linalg.norm(real))
-    return mixed, Cycle(
-        kind, norm, control, real_norm, weights, "control residual parted" * parted, 0, builds
-    )
+    return mixed, Cycle(kind, trial.norm, control, real_norm, weights, remark, 0, builds)

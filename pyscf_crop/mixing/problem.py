@@ -25,7 +25,7 @@ class Problem:
         The occupations vary smoothly with the levels, as under smearing.
     as_diis : str
         Why nothing but Pulay's mixing applies, if so.
-    waits : bool
+    undecided : bool
         Whether that is so will show in the next cycle.
     own_guess : bool
         The run starts from a density of the user's, whose state and orientation are to be kept.
@@ -46,7 +46,7 @@ class Problem:
     free_occupations: bool = False
     fractional: bool = False
     as_diis: str = ""
-    waits: bool = False
+    undecided: bool = False
     own_guess: bool = True
     cylindrical: bool = False
     has_energy: bool = False

@@ -52,9 +52,9 @@ class Orbitals:
         return self._system.symmetric_part(self.vectors @ blocks @ adjoint(self.vectors)).ravel()
 
     @property
-    def hole(self) -> float:
-        """How far an empty level lies below an occupied one of the same spin; negative if there is a gap."""
-        return self._inversion(self.levels, self.occupations)
+    def homo_lumo_gap(self) -> float:
+        """The smallest of any spin. It is negative if the aufbau rule is violated."""
+        return -self._inversion(self.levels, self.occupations)
 
     def settled(self, ordered: bool = False) -> Point:
         """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are

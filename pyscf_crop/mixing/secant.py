@@ -38,8 +38,9 @@ class Secant:
         )
         self._within = np.tril(overlaps) + np.tril(overlaps, -1).T
 
-    def __bool__(self) -> bool:
-        return bool(self._steps)
+    @property
+    def is_zero(self) -> bool:
+        return not self._steps
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
         """C(`change`), both in the orthonormal basis."""

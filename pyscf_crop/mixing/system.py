@@ -26,6 +26,11 @@ class Point:
     energy_offset: float = 0.0  # E(dm) less the value that the point has in the function being minimised
     energy: float | None = None  # E(dm) from the loop, if the Fock matrix is known to be its derivative
 
+    @property
+    def norm(self) -> float:
+        """Of the residual."""
+        return float(np.linalg.norm(self.residual))
+
     def copy(self) -> "Point":
         """Safe from the caller's later writes."""
         fock = self.fock.copy()

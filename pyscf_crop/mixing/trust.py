@@ -27,6 +27,7 @@ from .system import SAME_STATE, Point, System
 # Eh. A step that is wrong about the curvature then ends about this far up. One that is right, from a saddle
 # point, gains enough for the real gradient to lead the next.
 MAX_CLIMB = 0.03
+SHORT_STEP = 0.01  # a change of the density over which the trapezoid rule gives the energy to a percent
 GOOD = 0.5  # share of the predicted gain
 RELAXED = 4  # a good step undoes two doublings
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..linalg.lbfgs import lbfgs_step
 from ..mixing.system import Point, System
 from .allowance import Allowance
 
@@ -23,7 +24,7 @@ SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
 
 
 @dataclass(frozen=True)
-class State:
+class FreeEnergyPoint:
     source: np.ndarray
     point: Point
     residual: np.ndarray
@@ -46,10 +47,10 @@ def minimise_free_energy(
     def size(matrix: np.ndarray) -> float:
         return float(np.linalg.norm(system.fock_error(matrix)))
 
-    def state(source: np.ndarray, point: Point) -> State:
+    def state(source: np.ndarray, point: Point) -> FreeEnergyPoint:
         residual = system.from_orthonormal(system.fock_error(point.fock - source))
         probe = PROBE / max(size(residual), PROBE)
-        return State(source, point, residual, (fill(source + probe * residual) - point.dm) / probe)
+        return FreeEnergyPoint(source, point, residual, (fill(source + probe * residual) - point.dm) / probe)
 
     now, scale = state(source, evaluate(source)), 0.5
     pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
@@ -79,13 +80,13 @@ def minimise_free_energy(
     return now.source
 
 
-def _direction(system: System, now: State, pairs: deque, scale: float) -> np.ndarray:
-    """The two-loop recursion. Beside each gradient it carries that times -1 / chi."""
-    gradient, result, shares = now.gradient, -now.residual, []
-    for step, change, preconditioned in reversed(pairs):
-        shares.append(system.trace(step, gradient) / system.trace(step, change))
-        gradient, result = gradient - shares[-1] * change, result - shares[-1] * preconditioned
-    result = scale * result
-    for (step, change, _), share in zip(pairs, reversed(shares), strict=True):
-        result = result + (share - system.trace(result, change) / system.trace(step, change)) * step
-    return -result
+def _direction(system: System, now: FreeEnergyPoint, pairs: deque, scale: float) -> np.ndarray:
+    """The step of L-BFGS. Beside each change of the gradient, the `pairs` have that times -1 / chi."""
+
+    def first_inverse(_: np.ndarray, shares: list[float]) -> np.ndarray:
+        result = -now.residual
+        for (_, _, preconditioned), share in zip(reversed(pairs), shares, strict=True):
+            result = result - share * preconditioned
+        return scale * result
+
+    return lbfgs_step(now.gradient, pairs, system.trace, first_inverse)

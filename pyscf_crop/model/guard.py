@@ -26,6 +26,10 @@ class Guard:
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
         if not isinstance(error, Exception):
             return False
+        self.give_up(error)
+        return True
+
+    def give_up(self, error: Exception) -> None:
         if not self.failed:
             reason = error if isinstance(error, NotApplicable | Missing) else f"it failed with {error!r}"
             say = self._log.warn if isinstance(error, Missing) else self._log.info
@@ -33,7 +37,6 @@ class Guard:
             if isinstance(error, OutOfMemory):
                 self.warn_of_memory("no", error.missing)
         self.failed = True
-        return True
 
     def warn_of_memory(self, what: str, missing: float) -> None:
         self._log.warn(SHORT_OF_MEMORY, what, enough_memory(self._max_memory, missing))

@@ -1,7 +1,7 @@
 """Direct minimisation of the model's energy, with whole occupations.
 
-This is L-BFGS (Nocedal 1980) on orbital rotations. It is preconditioned by the orbital energy gaps or, if
-the model can, by `Screening`.
+This is L-BFGS on orbital rotations. It is preconditioned by the orbital energy gaps or, if
+the model can, by `CoulombPreconditioner`.
 """
 
 from collections import deque
@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..linalg.lbfgs import lbfgs_step
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
 from .allowance import Allowance
@@ -35,6 +36,9 @@ def minimise(
     It stops when the `allowance` is spent, or where tr F (D - D_start), with the start's F, is `max_climb`.
     """
 
+    def first_inverse(gradient: np.ndarray, _: list[float]) -> np.ndarray:
+        return scale * precondition(gradient)
+
     def climb(rotation: np.ndarray) -> tuple[np.ndarray, float]:
         dm = rotated(system, point.dm, rotation)
         return dm, system.trace(start.fock, dm - start.dm)
@@ -48,16 +52,10 @@ def minimise(
             return point, True
         if at_bound or (allowance and allowance.is_spent):
             break
-        direction, factors = -point.residual, []
-        for step, change in reversed(pairs):
-            factors.append(dot(step, direction) / dot(step, change))
-            direction = direction - factors[-1] * change
         if moved > STALE * longest:
             moved = 0.0
             precondition = model.preconditioner(point) if model else Orbitals(system, point).precondition
-        direction = scale * precondition(direction)
-        for (step, change), factor in zip(pairs, reversed(factors), strict=True):
-            direction = direction + (factor - dot(change, direction) / dot(step, change)) * step
+        direction = lbfgs_step(point.residual, pairs, dot, first_inverse)
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
 
         for _ in range(TRIES):

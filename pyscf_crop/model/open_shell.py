@@ -10,7 +10,7 @@ import numpy as np
 
 from ..mixing.system import SAME_STATE, Point
 from .molecule.orientation import Orientation
-from .states import AS_LOW, Fill, State, lowest_state, nearest_state
+from .states import AS_LOW, Fill, Minimum, lowest_state, nearest_state
 from .surface import Surface
 
 
@@ -22,7 +22,7 @@ class OpenShell:
         self._orientation, self._holds, self.is_placed = orientation, True, own_guess
         self._own_guess = own_guess
 
-    def aligned(self, surface: Surface, fill: Fill, state: State, tolerance: float) -> State:
+    def aligned(self, surface: Surface, fill: Fill, state: Minimum, tolerance: float) -> Minimum:
         """A state with the mirror planes, if one nearby is as low."""
         orientation, self.is_placed = self._orientation, True
         if orientation is None or self._own_guess:

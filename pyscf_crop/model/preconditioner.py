@@ -18,7 +18,7 @@ Pairs = Callable[[np.ndarray], Any]  # the Coulomb integrals of `pair_products`,
 ACCURACY, STEPS = 0.05, 10  # exchange and correlation, which are left out, matter more than that
 
 
-class Screening:
+class CoulombPreconditioner:
     """For real orbitals of a molecule, restricted closed-shell or unrestricted."""
 
     def __init__(self, system: System, orbitals: Orbitals, pairs: Pairs) -> None:

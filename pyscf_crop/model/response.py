@@ -11,7 +11,7 @@ from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
 from .interface import Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
-from .preconditioner import Screening
+from .preconditioner import CoulombPreconditioner
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 
@@ -84,7 +84,10 @@ class ResponseModel:
 
     def is_wide_closed_shell(self, point: Point) -> bool:
         """Whether the state is so far below its empty levels that no other filling is worth a look."""
-        return self._system.capacity(point.dm) == 2 and -Orbitals(self._system, point).hole > self._wide_gap
+        return (
+            self._system.capacity(point.dm) == 2
+            and Orbitals(self._system, point).homo_lumo_gap > self._wide_gap
+        )
 
     def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
         """From a residual near the `point`, to roughly the rotation that would cause it."""
@@ -93,7 +96,7 @@ class ResponseModel:
         plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
         if plain or not isinstance(interaction, MolecularInteraction):
             return orbitals.precondition
-        return Screening(system, orbitals, interaction.rough_coulomb_pairs)
+        return CoulombPreconditioner(system, orbitals, interaction.rough_coulomb_pairs)
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single

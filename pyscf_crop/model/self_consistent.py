@@ -17,7 +17,7 @@ from .surface import Shift, Surface
 DEPTH, STEPS = 20, 60  # a metal has about one sloshing mode for each layer of atoms
 
 
-def held_state(surface: Surface, fill: Fill, shift: Shift, tolerance: float) -> Point | None:
+def solve_by_mixing(surface: Surface, fill: Fill, shift: Shift, tolerance: float) -> Point | None:
     """The solution that the loop would reach from the centre with its level `shift`, if mixing finds it."""
     system, point, history = surface.system, surface.centre, _history(surface)
     target = None

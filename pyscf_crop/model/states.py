@@ -25,7 +25,7 @@ AS_LOW = 2e-3  # Eh; the model cannot tell two states apart by less
 
 
 @dataclass(frozen=True)
-class State:
+class Minimum:
     """A minimum of the model. If it does not obey the `aufbau` rule, `refilled` is another density."""
 
     point: Point
@@ -41,20 +41,25 @@ def target_for(surface: Surface, norm: float, tolerance: float) -> float:
     return min(max(surface.accuracy * norm, TIGHTEST * tolerance), LOOSEST)
 
 
-def nearest_state(surface: Surface, fill: Fill, start: Point, tolerance: float) -> State:
+def nearest_state(surface: Surface, fill: Fill, start: Point, tolerance: float) -> Minimum:
     system = surface.system
     target = target_for(surface, float(np.linalg.norm(start.residual)), tolerance)
     point, solved = minimise(system, surface, start, target, surface.model, surface.allowance, MAX_CLIMB)
     refilled = fill(Orbitals(system, point).settled())[0]
     energy, aufbau = surface.energy(point), system.distance(refilled, point.dm) < SAME_STATE
-    return State(
+    return Minimum(
         point, energy, solved, refilled, aufbau, energy - surface.bias(point) + AS_LOW * (not aufbau)
     )
 
 
 def lowest_state(
-    surface: Surface, fill: Fill, first: State, tolerance: float, swaps: bool, refused: tuple[np.ndarray, ...]
-) -> State:
+    surface: Surface,
+    fill: Fill,
+    first: Minimum,
+    tolerance: float,
+    swaps: bool,
+    refused: tuple[np.ndarray, ...],
+) -> Minimum:
     """Go from the `first` to a neighbouring state while that is lower, unless a real build has `refused` it.
 
     With `swaps`, a state that obeys the aufbau rule has neighbours too: an orbital lies lower for being
@@ -77,7 +82,7 @@ def lowest_state(
     return best
 
 
-def _neighbours(surface: Surface, state: State, swaps: bool) -> Iterator[Point]:
+def _neighbours(surface: Surface, state: Minimum, swaps: bool) -> Iterator[Point]:
     """Points to start from, the most promising first."""
     if not state.aufbau:
         surface.allowance.reserve()  # the loop itself would go there

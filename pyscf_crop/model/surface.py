@@ -8,6 +8,7 @@ import numpy as np
 
 from ..mixing.secant import Secant
 from ..mixing.system import Point, System
+from ..mixing.trust import SHORT_STEP
 from .allowance import Allowance
 from .interface import NotApplicable
 from .response import ResponseModel
@@ -15,7 +16,6 @@ from .response import ResponseModel
 Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a density
 
 REACH = 0.15  # the `distance` up to which a model's error is linear in the step
-STRAIGHT = 0.01  # and up to which the trapezoid rule gives the energy to a percent
 NO_MODEL = 0.03  # accuracy to which a surface without a model is worth solving
 
 
@@ -78,7 +78,7 @@ class Surface:
 
     def fock(self, dm: np.ndarray) -> np.ndarray:
         system, fock = self.system, self.centre.fock + self._modelled(dm)
-        if self._secant or self.penalty:
+        if self.penalty or not self._secant.is_zero:
             change = system.orthonormal(dm - self.centre.dm)
             fock = fock + system.from_orthonormal(
                 self._secant(change) + self.penalty / self._capacity * change
@@ -89,7 +89,7 @@ class Surface:
         """Relative to the centre. Simpson's rule serves where the functional's curvature varies."""
         system, centre = self.system, self.centre
         energy, step = system.energy_step(centre, point), point.dm - centre.dm
-        if self.model and self.model.has_functional and system.squared_length(step) > STRAIGHT**2:
+        if self.model and self.model.has_functional and system.squared_length(step) > SHORT_STEP**2:
             bend = 2 * self.fock(centre.dm + step / 2) - centre.fock - point.fock
             energy += system.trace(bend, step) / 3
         return energy

@@ -59,8 +59,10 @@ class Terms:
                 unknown.append(f"the object's own {part}")
         if isinstance(mf, scf.hf.KohnShamDFT):
             try:
-                unknown += ["the user's functional"] * is_users(private.numint(mf))
-                named += ["non-local correlation"] * bool(mf.do_nlc())
+                if is_users(private.numint(mf)):
+                    unknown.append("the user's functional")
+                if mf.do_nlc():
+                    named.append("non-local correlation")
             except private.Missing as error:
                 unknown.append(f"the functional ({error})")
         return cls(tuple(dict.fromkeys(named)), tuple(dict.fromkeys(unknown)))

@@ -1,6 +1,5 @@
 """`accelerate`, and the mixin through which it takes part in ``kernel()``."""
 
-import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,20 +8,20 @@ from typing import Any, TypeVar
 
 from pyscf import lib, scf
 
-from ..compat import private
+from ..compat import frames, private
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
 from ..response.analysis import Analysis
 from ..scf.context import Announced
 from ..scf.diis import CROPDIIS, SCFMixer
-from ..scf.recognise import has_built_in_guess, holds_a_state
+from ..scf.recognise import asks_for_a_state, has_built_in_guess
 from ..solvers import checks
-from .convergence import Ending
+from .convergence import ConvergenceCheck
 from .degenerate_pairs import pair_components
-from .non_aufbau import Holding
-from .responses import Responding, mixin_for
+from .non_aufbau import NonAufbauMixin
+from .responses import ResponseSolversMixin, mixin_for
 from .saddle_points import analysis_of, follow_down, warn_of_saddle
-from .scanner import Following
+from .scanner import ScannerMixin
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
@@ -49,12 +48,12 @@ class Kernel:
 
     owner: int
     announced: Announced
-    ending: Ending | None
+    check: ConvergenceCheck | None
     cheap: dict[str, Any]
     guess: Any = None  # the density whose build was cheap
 
 
-class Accelerated(private.Hooks, Holding, Responding):
+class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``.
 
     A wrapper that is added later comes before it, and need not call ``super()`` in ``pre_kernel`` or
@@ -71,10 +70,7 @@ class Accelerated(private.Hooks, Holding, Responding):
     @property
     def __class__(self) -> type:
         """The true one, but for the two functions of PySCF's that would refuse it."""
-        frame = inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
-            frame = frame.f_back
-        return _plain_class(type(self)) if private.asks_for_exact_class(frame) else type(self)
+        return _plain_class(type(self)) if frames.caller_needs_exact_class() else type(self)
 
     @__class__.setter
     def __class__(self, cls: type) -> None:
@@ -87,7 +83,7 @@ class Accelerated(private.Hooks, Holding, Responding):
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
-        seeks_minimum = not holds_a_state(self, given and not self._crop_continues)
+        seeks_minimum = not asks_for_a_state(self, given and not self._crop_continues)
         analysis = self._converge(dm0, seeks_minimum, **kwargs)
         if self._crop_settings.stable:
             with attributes(self, _crop_continues=True):
@@ -130,8 +126,8 @@ class Accelerated(private.Hooks, Holding, Responding):
         return self.undo_accelerate().to_gpu(*args, **kwargs)
 
     def before_results_are_saved(self) -> None:
-        if (kernel := self._own_kernel) and kernel.ending is not None:
-            kernel.ending.finish()
+        if (kernel := self._own_kernel) and kernel.check is not None:
+            kernel.check.finish()
 
     def after_conversion(self, converted: Any) -> Any:
         return mix_in(converted).set(_crop_settings=self._crop_settings)
@@ -140,12 +136,12 @@ class Accelerated(private.Hooks, Holding, Responding):
         """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
         stable, run, last = self._crop_settings.stable, None, None
         if isinstance(self.diis, SCFMixer):
-            with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as ending:
+            with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as check:
                 super().scf(dm0, **kwargs)
-                run, last = self.diis.run_of(self), None if ending is None else ending.last
-            if ending is not None and ending.has_unequal_components:
+                run, last = self.diis.run_of(self), None if check is None else check.last
+            if check is not None and check.has_unequal_components:
                 pair_components(self)
-            if ending is not None and ending.overtaken:
+            if check is not None and check.overtaken:
                 run, cycles = None, getattr(self, "cycles", 0)
                 with attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):
                     analysis = self._converge(self.make_rdm1(), seeks_minimum, **kwargs)
@@ -162,28 +158,33 @@ class Accelerated(private.Hooks, Holding, Responding):
         return None
 
     @contextmanager
-    def _running(self, from_built_in_guess: bool) -> Iterator[Ending | None]:
-        if isinstance(inherited := self.check_convergence, Ending):  # a copy, made during another's run
+    def _running(self, from_built_in_guess: bool) -> Iterator[ConvergenceCheck | None]:
+        if isinstance(
+            inherited := self.check_convergence, ConvergenceCheck
+        ):  # a copy, made during another's run
             del self.check_convergence
             self.conv_check = inherited.conv_check
-        settings, ending, cheap = self._crop_settings, None, {}
+        settings, check, cheap = self._crop_settings, None, {}
         if reason := obstacle(self):
             lib.logger.info(self, "CROP uses neither its cheap start nor its early stop: %s", reason)
         try:
-            self.require_ending()
+            self.require_finalize()
+            frames.require_loop()
         except private.Missing as error:
             lib.logger.warn(self, "CROP uses neither its cheap start nor its early stop: %s", error)
         else:
-            ending = Ending(self, settings.early_stop and not reason)
+            check = ConvergenceCheck(self, settings.early_stop and not reason)
             fresh = from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
             cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
-        hooks = {} if ending is None else {"check_convergence": ending, "conv_check": ending}
+        hooks = {} if check is None else {"check_convergence": check, "conv_check": check.extra_cycle}
         announced = Announced(
-            holds=ending is not None, seeks_minimum=self._crop_continues, thorough=settings.stable
+            ends_on_any_minimum=check is not None,
+            seeks_minimum=self._crop_continues,
+            thorough=settings.stable,
         )
-        kernel = Kernel(id(self), announced, ending, cheap)
+        kernel = Kernel(id(self), announced, check, cheap)
         with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):
-            yield ending
+            yield check
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""
@@ -279,14 +280,14 @@ def _require_first_order(mf: Any, settings: Settings) -> None:
 
 
 def mix_in(mf: Any) -> Any:
-    for mixin, wanted in ((Accelerated, True), (Following, isinstance(mf, lib.SinglePointScanner))):
+    for mixin, wanted in ((Accelerated, True), (ScannerMixin, isinstance(mf, lib.SinglePointScanner))):
         if wanted and not isinstance(mf, mixin):
             lib.set_class(mf, (mixin, type(mf)))
     return mf
 
 
 def _plain_class(cls: Any) -> Any:
-    cls = lib.drop_class(cls, Following) if issubclass(cls, Following) else cls
+    cls = lib.drop_class(cls, ScannerMixin) if issubclass(cls, ScannerMixin) else cls
     return lib.drop_class(cls, Accelerated)
 
 

@@ -9,29 +9,29 @@ cycle. In two cases the run ends on a *result* of its own, and without that cycl
   result is the last real point.
 """
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
-from ..compat import private
+from ..compat import frames
 from ..compat.overrides import defining_modules
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
-from ..mixing.trust import energy_change
-from ..model.surface import STRAIGHT
+from ..mixing.trust import SHORT_STEP, energy_change
 from ..scf.driver import Run
 from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_of
 from ..scf.recognise import RULES, entropy_term, is_smeared
+from ..scf.steps.descent import DescentSteps
 from .degenerate_pairs import share_radial_forms
 from .shortcuts import settings_of
 
 MARGIN = 2.0  # on the energy still to be gained
 CONTRACTED = 0.3  # a last step that left at most this share of the residual bears the model out that far
-HOLE = (
+DEGENERATE = 1e-4  # Eh; an empty level that lies less far below an occupied one is not worth a warning
+NOT_AUFBAU = (
     "This solution does not obey the aufbau rule: an empty level lies %.4f Eh below an occupied "
     "one. The orbitals are ordered by occupation. Smearing gives the ensemble's state, which shares "
     "electrons between them: %s"
@@ -43,8 +43,18 @@ UNEVEN = (
 )
 
 
-class Ending:
-    """Stands in for ``mf.check_convergence`` and, by its truth value, for ``mf.conv_check``.
+@dataclass
+class ExtraCycle:
+    """Stands in for ``mf.conv_check``. PySCF reads that before its loop, and tests its truth only after."""
+
+    is_wanted: bool
+
+    def __bool__(self) -> bool:
+        return self.is_wanted
+
+
+class ConvergenceCheck:
+    """Stands in for ``mf.check_convergence``.
 
     Attributes
     ----------
@@ -52,7 +62,7 @@ class Ending:
         The loop's newest.
     overtaken : bool
         A callback changed the calculation in the cycle of the early stop, which therefore does not hold.
-    uneven : bool
+    breaks_degeneracy : bool
         The last orbitals or gradient needed more freedom than PySCF gives the point group.
     """
 
@@ -61,22 +71,20 @@ class Ending:
         known = all(map(RULES.fullmatch, defining_modules(mf, "check_convergence")))
         self._own_rule = self.rule is not None and ("check_convergence" in vars(mf) or not known)
         self._early_stop = early_stop and not self._own_rule
+        self.extra_cycle = ExtraCycle(bool(self.conv_check))
         self.last: Point | None = None
-        self.overtaken = self.uneven = self._dump_chk = self._has_hole = False
+        self.overtaken = self.breaks_degeneracy = self._dump_chk = self._may_violate_aufbau = False
         self._result: Point | None = None
         self._settings: list[Any] | None = None
 
-    def __bool__(self) -> bool:
-        return bool(self.conv_check) and self._result is None
-
     def __call__(self, envs: dict[str, Any]) -> bool:
-        loop, mf = private.loop_variables(envs), self._mf
+        loop, mf = frames.loop_variables(envs), self._mf
         by_pyscf = bool(self.rule(envs)) if callable(self.rule) else _default_rule(loop)
         run = mf.diis.run_of(mf) if loop.mf is mf else None
         if run is None or not (by_pyscf or loop.norm_gorb < loop.conv_tol_grad):
             return by_pyscf
         shift = 0.0 if self.conv_check else mf.level_shift
-        last = self.last = run.point(mf, loop_point(run.system, loop.fock, loop.dm), loop.e_tot, shift)
+        last = self.last = run.with_energy(mf, loop_point(run.system, loop.fock, loop.dm), loop.e_tot, shift)
         can_fill = run.problem.known_occupations or run.problem.minimises
         if loop.scf_conv or not (can_fill and run.guarded) or run.problem.as_diis:
             return by_pyscf
@@ -101,27 +109,34 @@ class Ending:
                     last, energy=None, effective=run.source if run.problem.fractional else last.effective
                 )
             if self._result is not None and not run.problem.fractional:  # irrep_nelec may ask for a hole
-                self._has_hole = (
+                self._may_violate_aufbau = (
                     run.problem.free_occupations or run.system.distance(fill(last)[0], last.dm) > SAME_STATE
                 )
+        if self._result is not None:
+            self.extra_cycle.is_wanted = False
         return by_pyscf or self._result is not None
 
     def finish(self) -> None:
         """Give the object the result's orbitals and energy, and say what is unusual about them."""
         mf = self._mf
-        if self.uneven and mf.converged:
+        if self.breaks_degeneracy and mf.converged:
             lib.logger.note(mf, UNEVEN, mf.mol.groupname)
         if self._result is not None:
             self._store(self._result)
         if self.has_unequal_components and self.last and mf.diis.run_of(mf).system.open_shell:
             share_radial_forms(mf, self.last.fock[:, 0])
-        if self._dump_chk and mf.chkfile and mf.converged and (self._result is not None or self.uneven):
+        if (
+            self._dump_chk
+            and mf.chkfile
+            and mf.converged
+            and (self._result is not None or self.breaks_degeneracy)
+        ):
             mf.dump_chk({name: getattr(mf, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")})
 
     @property
     def has_unequal_components(self) -> bool:
         """Whether the x and y orbitals of a linear molecule were let differ."""
-        return self.uneven and self._mf.mol.groupname in ("Dooh", "Coov")
+        return self.breaks_degeneracy and self._mf.mol.groupname in ("Dooh", "Coov")
 
     def _store(self, result: Point) -> None:
         mf = self._mf
@@ -138,9 +153,10 @@ class Ending:
         else:
             orbitals = Orbitals(system, result)
             mf.mo_energy, mf.mo_coeff, mf.mo_occ = canonical_orbitals(mf, system, orbitals)
-            if self._has_hole and (hole := orbitals.hole) > STRAIGHT**2:
-                arguments = ".to_uks()" * system.open_shell, ", fix_spin=True" * (len(result.dm) == 2)
-                lib.logger.warn(mf, HOLE, hole, SMEAR % arguments)
+            if self._may_violate_aufbau and orbitals.homo_lumo_gap < -DEGENERATE:
+                conversion = ".to_uks()" if system.open_shell else ""
+                fixed_spin = ", fix_spin=True" if len(result.dm) == 2 else ""
+                lib.logger.warn(mf, NOT_AUFBAU, -orbitals.homo_lumo_gap, SMEAR % (conversion, fixed_spin))
 
     def _needs_result(self, run: Run, fill: Occupations, last: Point, shift: Any) -> bool:
         """Whether the loop's own last orbitals would be wrong, or their energies raised by the mixer."""
@@ -148,23 +164,25 @@ class Ending:
             return True
         if run.system.open_shell and run.problem.minimises:  # Roothaan's levels need not be in order
             return not np.any(shift)
-        return bool(self.conv_check) and run.stepper.after_plain_step(fill, last) > run.problem.tolerance
+        return bool(self.conv_check) and run.modelling.after_plain_step(fill, last) > run.problem.tolerance
 
 
 def _forecast(run: Run, fill: Occupations, last: Point, conv_tol: float) -> Point | None:
     """The model's solution next to the `last` real point, if that is within `conv_tol` and can be trusted."""
-    system, problem, centre, norm = run.system, run.problem, run.trust.centre, np.linalg.norm(last.residual)
-    if not (run.stepper.model and problem.minimises and problem.known_occupations) or last.energy is None:
+    system, problem, algorithm = run.system, run.problem, run.algorithm
+    if not (isinstance(algorithm, DescentSteps) and run.modelling.model and problem.known_occupations):
         return None
-    if norm > CONTRACTED * max(run.record[-1].residual_norm, problem.tolerance / 10):
+    if last.energy is None or last.norm > CONTRACTED * max(
+        run.record[-1].residual_norm, problem.tolerance / 10
+    ):
         return None
+    centre = algorithm.trust.centre
     if centre is not None and energy_change(system, centre, last) > problem.noise:
         return None
-    trust, no_shift = replace(run.trust, centre=last, penalty=0.0), partial(system.loop_shift, 0.0)
-    step = run.stepper.downhill(fill, trust, list(run.history), no_shift, swaps=run.in_doubt)
-    if run.stepper.model is None or not step.solved or -MARGIN * step.predicted >= conv_tol:
+    step = algorithm.last_step(fill, last)
+    if run.modelling.model is None or not step.solved or -MARGIN * step.predicted >= conv_tol:
         return None
-    if system.distance(step.point.dm, last.dm) > STRAIGHT:
+    if system.distance(step.point.dm, last.dm) > SHORT_STEP:
         return None
     return replace(
         step.point, energy=last.energy + step.predicted + step.point.energy_offset - last.energy_offset

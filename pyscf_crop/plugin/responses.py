@@ -17,7 +17,7 @@ MIXINS = {
 }
 
 
-class Responding(Base):
+class ResponseSolversMixin(Base):
     """Part of the mixin. A wrapper that is added later, such as density fitting, has its own ``Hessian`` and
     does not call ours. So the methods are not overridden, but wrapped as they are looked up."""
 

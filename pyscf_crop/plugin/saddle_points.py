@@ -39,13 +39,13 @@ def analysis_of(mf: Any, run: Run | None, last: Point | None) -> Analysis | None
     if unsupported(mf):
         return None
     if run and last and _repeats_exactly(mf):
-        return Analysis(mf, run.system, last, run.stepper.model)
+        return Analysis(mf, run.system, last, run.modelling.model)
     return Analysis.of(mf)
 
 
 def warn_of_saddle(mf: Any, run: Run, last: Point) -> None:
     """After a run that gave cause for doubt, look in the model. Real builds must bear out what it finds."""
-    if run.stepper.model is None or not run.problem.minimises or unsupported(mf):
+    if run.modelling.model is None or not run.problem.minimises or unsupported(mf):
         return
     system, point = run.system, last
     acted = any(set(cycle.safeguard.split(", ")) - ROUTINE for cycle in run.record)
@@ -53,7 +53,7 @@ def warn_of_saddle(mf: Any, run: Run, last: Point) -> None:
         orbitals = Orbitals(system, point)
         if orbitals.gaps[orbitals.steps > 0].min(initial=np.inf) > 2 * Method.of(mf).wide_gap:
             return
-    analysis = Analysis(mf, system, point, run.stepper.model)
+    analysis = Analysis(mf, system, point, run.modelling.model)
     if (search := analysis.search()).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
         if not _repeats_exactly(mf):
             analysis.rebuild()

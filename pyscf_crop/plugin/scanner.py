@@ -19,7 +19,7 @@ JUMP = (
 )
 
 
-class Following(Base):
+class ScannerMixin(Base):
     """Mixin for an accelerated scanner, which takes each guess from the earlier geometries that converged."""
 
     __name_mixin__ = "Following"

@@ -88,7 +88,8 @@ def disable() -> None:
 
 
 def _go_back(settings: Settings) -> None:
-    _settings[:] = [settings] * len(_settings)
+    if _settings:  # unless the switch has been turned off meanwhile
+        _settings[:] = [settings]
 
 
 def _replace(cls: type, name: str, value: Any) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from ..linalg.crop import block_weights
 from ..linalg.minres import minres
 from ..mixing.rotations import LEAST_GAP
 from .pairs import Modelled, Pairs
@@ -118,11 +119,8 @@ class Coupled:
     def _mixed_step(self, residual: np.ndarray, new: list[np.ndarray], history: Any) -> list[np.ndarray]:
         """CROP: the sum of the `new` steps and the earlier mixed ones that leaves the least residual."""
         steps, responses, changes = (np.concatenate(parts) for parts in zip(new, *history, strict=True))
-        basis, target = ((a / self._scale).reshape(len(a), -1) for a in (changes, residual))
-        lengths = np.linalg.norm(basis, axis=1)[:, None] + 1e-300
-        basis /= lengths
-        weights = np.linalg.lstsq(basis @ basis.T, -basis @ target.T, rcond=1e-10)[0] / lengths
-        return [np.tensordot(weights.T, parts, 1) for parts in (steps, responses, changes)]
+        weights = block_weights(*((a / self._scale).reshape(len(a), -1) for a in (changes, residual)))
+        return [np.tensordot(weights, parts, 1) for parts in (steps, responses, changes)]
 
     def _residual(self, right: Any, amplitudes: np.ndarray, potential: Any) -> np.ndarray:
         return -(right + self._diagonal * amplitudes + potential) * self._pairs.empty
@@ -131,7 +129,7 @@ class Coupled:
         return np.linalg.norm(residual / self._scale, axis=(1, 2))
 
     def _correction(self, residual: np.ndarray) -> np.ndarray:
-        if not self._model:
+        if not self._model.works:
             return residual / np.copysign(self._scale, self._diagonal)
 
         def operator(rows: np.ndarray) -> np.ndarray:

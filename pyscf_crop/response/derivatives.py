@@ -37,7 +37,7 @@ class AcceleratedHessian(ResponseMixin):
             self.steps_aside(DOING, "h1ao is in a file" if fx is None else "it was given its own fx")
         else:
             model = Modelled(mf, pairs := Pairs(mo_energy, mo_coeff, mo_occ, whole=True), log, DOING)
-        if not model:
+        if model is None or not model.works:
             return super().solve_mo1(mo_energy, mo_coeff, mo_occ, h1ao, fx, atmlst, max_memory, verbose)
 
         equations = Coupled(

@@ -48,10 +48,10 @@ class AcceleratedTD(ResponseMixin):
 
     def _crop_solve(self, x0: Any = None, nstates: int | None = None) -> Any:
         log = lib.logger.new_logger(self)
-        count, job = self.nstates if nstates is None else nstates, Job(self, x0, log)
-        start = job.solve(count)
-        threshold, form, complete = job.threshold, job.form, job.complete
-        del job  # frees the model
+        count, problem = self.nstates if nstates is None else nstates, ExcitedStateProblem(self, x0, log)
+        start = problem.solve(count)
+        threshold, form, complete = problem.threshold, problem.form, problem.complete
+        del problem  # frees the model
         if start is None:
             with attributes(self, positive_eig_threshold=threshold):
                 return super().kernel(x0, nstates)
@@ -65,7 +65,7 @@ class AcceleratedTD(ResponseMixin):
         return results
 
 
-class Job:
+class ExcitedStateProblem:
     """The eigenproblem of `td`, in the pairs that its `wfnsym`, or else the symmetry of `x0`, allows.
 
     Attributes
@@ -118,7 +118,7 @@ class Job:
             log.info("PySCF's own solver %s, since positive_eig_threshold sets a window", DOING)
             return None
         self._model = Modelled(mf, pairs, log, DOING, self._triplet, _responding_solvent(td))
-        if not self._model:
+        if not self._model.works:
             return None
         self._vind, hdiag = self.form.gen_vind(td, mf)
         diagonal = (gaps if self._casida else gaps - pairs.join(self._model.model.attraction()))[
@@ -135,7 +135,7 @@ class Job:
         )
         are_states = self._are_states(roots)
         self._name_what_is_left_out(roots.take(~are_states))
-        if not (self._model and are_states.any()):
+        if not (self._model.works and are_states.any()):
             return None
         self.complete = spectrum.complete
         vectors, products = self._as_pyscf(roots.take(are_states), count)

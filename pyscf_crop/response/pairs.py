@@ -83,7 +83,7 @@ class Pairs:
 
 
 class Modelled:
-    """The model on flat vectors of `pairs`. It is false if there is none, or once it has failed."""
+    """The model on flat vectors of `pairs`. It no longer `works` once it has failed."""
 
     def __init__(
         self, mf: Any, pairs: Pairs, log: Any, doing: str, triplet: bool = False, solvent: Any = None
@@ -91,12 +91,13 @@ class Modelled:
         self._pairs, self.guard = pairs, Guard(mf, log, doing)
         with self.guard:
             self.model = LinearModel(mf, pairs.occupied, pairs.others, triplet, solvent)
-            lacks = f". It lacks or approximates {'; '.join(self.model.lacks)}" * bool(self.model.lacks)
+            lacks = f". It lacks or approximates {'; '.join(self.model.lacks)}" if self.model.lacks else ""
             log.info("CROP response model: %s%s", self.model.description, lacks)
             if self.model.missing:
                 self.guard.warn_of_memory("a reduced", self.model.missing)
 
-    def __bool__(self) -> bool:
+    @property
+    def works(self) -> bool:
         return not self.guard.failed
 
     @property
@@ -105,7 +106,7 @@ class Modelled:
 
     def __call__(self, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         """<p|V|i> for the `Pairs.densities` of `x` and `y`; zero without a model."""
-        if self and len(x):
+        if self.works and len(x):
             with self.guard:
                 split = self._pairs.split
                 return self._pairs.join(self.model(split(x), None if y is None else split(y)))

@@ -1,20 +1,14 @@
-"""Which SCF loop is calling, and so where a run begins and ends.
+"""What a cycle is given: the arguments of ``update``, what its callers know, and the mixer's options."""
 
-PySCF passes a mixer its matrices and nothing else, and the mixer outlives ``kernel()``. The rest is read,
-never written, from the calling frames: those of ``get_fock`` and of ``pyscf.scf.hf.kernel``.
-"""
-
-import inspect
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..compat import private
+from ..compat import frames, private
 from ..solvers import checks
 
 LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
-FRAMES = 20  # between update and the loop: get_fock, and the mixins and wrappers around both
 
 
 @dataclass
@@ -53,7 +47,7 @@ def same(a: Any, b: Any) -> bool:
 class Announced:
     """What `accelerate` says of a run that it has begun."""
 
-    holds: bool = False  # it can end the loop on any minimum
+    ends_on_any_minimum: bool = False  # also on one that violates the aufbau rule, or breaks a degeneracy
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
     thorough: bool = False  # the user has asked for a stable solution
@@ -82,23 +76,35 @@ class Loop:
 
     @classmethod
     def find(cls, mixer: Any, mf: Any) -> "Loop":
+        """What can be read from the frames of the `mixer`'s callers."""
         try:
-            private.require_loop()
+            frames.require_loop()
         except private.Missing as error:
             return cls(level_shift=_shift(None, mf), missing=str(error))
-        loop, frame = cls(level_shift=None), inspect.currentframe()
-        for _ in range(FRAMES):
-            if (frame := frame and frame.f_back) is None:
-                break
-            if loop.cycle is None and (arguments := private.get_fock_in(frame)):
-                loop.cycle, loop.level_shift = arguments
-            elif (scope := private.loop_in(frame)) and (scope.mf_diis is mixer or scope.mf is mf):
-                loop.token, loop.cycle, loop.h1e, loop.fock = scope.token, scope.cycle, scope.h1e, scope.fock
-                loop.given_guess, loop.energy = scope.dm0 is not None, scope.e_tot
-                loop.conv_tol_grad, loop.conv_check = scope.conv_tol_grad, bool(scope.conv_check)
-                break
-        loop.level_shift = _shift(loop.level_shift, mf)
-        return loop
+        cycle, level_shift, scope = frames.calling_scf_loop(mixer, mf)
+        if scope is None:
+            return cls(cycle=cycle, level_shift=_shift(level_shift, mf))
+        return cls(
+            token=scope.token,
+            cycle=scope.cycle,
+            level_shift=_shift(level_shift, mf),
+            h1e=scope.h1e,
+            fock=scope.fock,
+            energy=scope.e_tot,
+            given_guess=scope.dm0 is not None,
+            conv_tol_grad=scope.conv_tol_grad,
+            conv_check=bool(scope.conv_check),
+        )
+
+
+@dataclass(frozen=True)
+class MixerOptions:
+    """`builder` is the SCF object for rCROP's own Fock builds."""
+
+    min_space: int
+    damp: float
+    precondition: bool
+    builder: Any
 
 
 def _shift(passed: Any, mf: Any) -> np.ndarray:

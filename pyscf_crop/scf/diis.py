@@ -13,12 +13,12 @@ from ..diis import restart
 from ..diis.base import Mixer
 from ..linalg.subspace import Subspace
 from ..mixing.history import History, Layout
-from ..mixing.iteration import Method
+from ..mixing.iteration import Variant
 from ..solvers import checks
 from ..support.threads import blas_threads
 from . import resume
-from .context import Announced, Call, Loop
-from .driver import Options, Run
+from .context import Announced, Call, Loop, MixerOptions
+from .driver import Run
 from .recognise import system_of
 from .runs import Runs
 
@@ -26,7 +26,7 @@ from .runs import Runs
 class SCFMixer(Mixer, scf.diis.CDIIS):
     """What the three SCF mixers share; `CROPDIIS` documents it."""
 
-    _method: ClassVar[Method]
+    _variant: ClassVar[Variant]
     _family = "scf"
     _shown = (*Mixer._shown, "precondition")
     _checks = Mixer._checks | {
@@ -102,11 +102,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         builder = mf if mf is not None or self._mf is None else self._mf()
         with blas_threads(call.s.shape[-1]):
             fock, cycle = run.cycle(
-                call, loop, Options(self.min_space, self.damp, self.precondition, builder), log
+                call, loop, MixerOptions(self.min_space, self.damp, self.precondition, builder), log
             )
         self._note(log, run.record, cycle)
         is_last = mf is not None and loop.cycle == mf.max_cycle - 1
-        if is_last and (complaint := run.progress.complaint(run.stepper.steps > 0)):
+        if is_last and (complaint := run.progress.complaint(run.modelling.allowance.steps > 0)):
             log.warn("SCF is not converging: %s", complaint)
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)
@@ -154,7 +154,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     @property
     def model_nbytes(self) -> int:
         """Size of the response model, which exists only during a run."""
-        return sum(run.stepper.nbytes for run in self._runs)
+        return sum(run.modelling.nbytes for run in self._runs)
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""
@@ -179,7 +179,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             restart.require_writable(path, self._family)
         if loop.missing:
             log.warn("CROP treats PySCF's loop as one of the user's own, and may save less: %s", loop.missing)
-        run = Run(call, loop, system, history, self._method, self.safeguard, log)
+        run = Run(call, loop, system, history, self._variant, self.safeguard, log)
         self._restored = None
         self._runs.begin(run, call, loop)
         return run
@@ -194,9 +194,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 class CROPDIIS(SCFMixer):
     """CROP for PySCF's SCF loop: ``mf.diis = CROPDIIS()``, or ``mf.DIIS = CROPDIIS``.
 
-    It mixes Fock and density matrices so as to minimise the commutator FDS - SDF, and keeps the mixed
-    entry in place of the newest (Wan and Międlar, Algorithm 2). Each cycle it compares the mixed
-    ("control") residual with the commutator of the mixed pair. One mixer serves any number of runs.
+    By default a step is not the paper's. It goes to the minimum of a cheap model of the energy, within a
+    trust region about the lowest real point. CROP (Wan and Międlar, Algorithm 2) supplies the history that
+    corrects the model: it mixes Fock and density matrices so as to minimise the commutator FDS - SDF, and
+    keeps the mixed entry in place of the newest. Where there is no model, the mixed matrix is the step. One
+    mixer serves any number of runs.
 
     Parameters
     ----------
@@ -233,7 +235,7 @@ class CROPDIIS(SCFMixer):
     -7.861865
     """
 
-    _method = "crop"
+    _variant = "crop"
 
 
 class CROPAndersonDIIS(SCFMixer):
@@ -243,7 +245,7 @@ class CROPAndersonDIIS(SCFMixer):
     same steps; without the safeguard, this one skips the comparison with the real residual.
     """
 
-    _method = "crop-anderson"
+    _variant = "crop-anderson"
 
 
 class RCROPDIIS(SCFMixer):
@@ -252,4 +254,4 @@ class RCROPDIIS(SCFMixer):
     That is free in Hartree-Fock. In DFT it costs a further Fock build, which the record counts.
     """
 
-    _method = "rcrop"
+    _variant = "rcrop"

@@ -8,7 +8,7 @@ from pyscf import lib
 from ..compat import private
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
-from ..mixing.system import Point, System, adjoint
+from ..mixing.system import SAME_STATE, Point, System, adjoint
 from .recognise import entropy_term
 
 
@@ -129,3 +129,10 @@ def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any
     if system.open_shell:
         energies = lib.tag_array(energies, mo_ea=levels(plain.fock[:1]), mo_eb=levels(plain.fock[1:]))
     return energies, coefficients, occupations
+
+
+def keeps_state(mf: Any, system: System, problem: Problem, point: Point, level_shift: Any) -> bool:
+    """Whether filling the levels of `point`, under this `level_shift`, gives the same state."""
+    fill = Occupations(mf, system, problem, point.dm)
+    refilled = fill(point.shifted(system.loop_shift(level_shift, point.dm)))[0]
+    return system.distance(refilled, point.dm) < SAME_STATE

@@ -40,7 +40,7 @@ def is_spinor(mf: Any) -> bool:
     return x2c is not None and isinstance(mf, x2c.SCF)
 
 
-class Watch:
+class ProblemMonitor:
     """Gives the `problem` that a run is solving: from the SCF object, and then from what each cycle shows."""
 
     def __init__(self, call: Call, loop: Loop, system: System, guarded: bool) -> None:
@@ -66,7 +66,7 @@ class Watch:
             return replace(problem, minimises=False, fractional=False, as_diis=reason)
         is_guess = loop.cycle == 0 or (loop.cycle is None and first)
         if first and not same(call.h1e, loop.h1e):
-            return replace(problem, minimises=False, waits=True)
+            return replace(problem, minimises=False, undecided=True)
         if self._shares:
             return replace(problem, minimises=not is_guess and system.is_idempotent(point.dm))
         if not (problem.known_occupations or problem.fractional or system.open_shell or is_guess):
@@ -85,10 +85,12 @@ def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
     known = has_known_occupations(mf)
     # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
     by_aufbau = known or (shares_frontier(mf) and not (fractional or system.open_shell))
-    held = np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
+    state_is_asked_for = (
+        np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
+    )
     linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
     return Problem(
-        minimises=guarded and by_aufbau and not (held or isinstance(mf, scf.dhf.DHF)),
+        minimises=guarded and by_aufbau and not (state_is_asked_for or isinstance(mf, scf.dhf.DHF)),
         known_occupations=known,
         free_occupations=not getattr(mf, "irrep_nelec", None),
         fractional=guarded and fractional,
@@ -101,7 +103,7 @@ def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
     )
 
 
-def holds_a_state(mf: Any, own_guess: bool) -> bool:
+def asks_for_a_state(mf: Any, own_guess: bool) -> bool:
     """Whether the user asks for a state that need be no minimum: by a rule for the occupations, or by a
     level shift on a guess of their own."""
     return not (has_known_occupations(mf) or shares_frontier(mf)) or (

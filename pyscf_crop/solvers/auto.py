@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.crop import Keep, crop_update
 from ..linalg.subspace import Subspace, parts
-from .events import Evaluate, Method, Point, Setting, Status, Step
+from .events import Evaluate, Finished, Iterate, Method, Setting, Status
 from .recovery import DENSE, Stage, newton_like
 
 SLOW = 0.5  # a step that leaves more of the control residual than this needs a long memory
@@ -32,9 +33,9 @@ ROUNDS = 6  # of all recoveries in a row without progress, before giving up
 BLUR = 4  # times epsilon: a relative change of x that is only rounding
 
 
-def auto(setting: Setting, point: Point) -> Method:
+def auto(setting: Setting, point: Iterate) -> Method:
     if setting.finds_scale and point.norm:
-        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        point = Iterate(_kept(point.x), point.f.copy(), point.norm)
         if not (yield from _plain_step_suits(setting, point)):
             point = yield from _measure_beta(setting, point)
     natural, lowest, failures = setting.beta, point.norm, 0
@@ -44,7 +45,7 @@ def auto(setting: Setting, point: Point) -> Method:
         point = yield from stage
         if point.norm <= before / 2:
             continue
-        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        point = Iterate(_kept(point.x), point.f.copy(), point.norm)
         if (yield from _is_rounding(setting, point)):
             yield Status.ROUNDING
         setting.beta = natural
@@ -58,7 +59,7 @@ def auto(setting: Setting, point: Point) -> Method:
             setting.beta = natural
 
 
-def _mix(setting: Setting, point: Point) -> Stage:
+def _mix(setting: Setting, point: Iterate) -> Stage:
     """Mix from `point` until that stops working, and return the best point."""
     history = setting.history
     history.keep_newest(0)
@@ -71,7 +72,7 @@ def _mix(setting: Setting, point: Point) -> Stage:
     weights, patience = np.ones(1), _patience(setting, point)
     slow, compressed, usual, idle, drifts = False, 0, 1.0, 0, 0
     while True:
-        yield Step(point, weights)
+        yield Finished(point, weights)
         if point.norm < smallest:
             best, smallest = _kept(point.x), point.norm
         if compressed and point.norm > DRIFT * usual * control:
@@ -80,12 +81,15 @@ def _mix(setting: Setting, point: Point) -> Stage:
         elif compressed < 3 and point.norm < OVERSHOOT * control:  # before the control residual can drift
             usual = max(usual, point.norm / control)
 
-        weights = history.weights(point.f, point.norm, precise=not compressed)
-        if slow and history and (compressed or _is_symmetric(history, point)):
-            x, f = history.compress(weights, point.x, point.f, out=point.x), history.f(-1)
+        keep: Keep = (
+            "mixed" if slow and history and (compressed or _is_symmetric(history, point)) else "trial"
+        )
+        x, f, weights = crop_update(
+            history, point.x, point.f, keep, norm=point.norm, precise=not compressed, out=point.x
+        )
+        if keep == "mixed":
             norm, compressed = history.norms[-1], compressed + 1
         else:
-            x, f = history.mix(weights, point.x, point.f, keep_trial=True, out=point.x)
             norm = history.norm(f)
         slow, stuck, control = len(weights) > 1 and norm > SLOW * control, norm > STUCK * control, norm
         # A true control residual falls at every step, so it is a measure of progress too.
@@ -104,7 +108,7 @@ def _mix(setting: Setting, point: Point) -> Stage:
             control = 0.0  # which the next step takes for drift
 
 
-def _patience(setting: Setting, point: Point) -> int:
+def _patience(setting: Setting, point: Iterate) -> int:
     """The steps that mixing may go without progress: the evaluations of two Jacobians, the least
     that a recovery takes.
 
@@ -115,7 +119,7 @@ def _patience(setting: Setting, point: Point) -> int:
     return int(np.clip(2 * point.x.size, PATIENCE, 2 * DENSE))
 
 
-def _plain_step_suits(setting: Setting, point: Point) -> Generator[Evaluate, Point, bool]:
+def _plain_step_suits(setting: Setting, point: Iterate) -> Generator[Evaluate, Iterate, bool]:
     """Whether f may be g(x) - x, for an iteration g. Then 1 is a better beta than the slope at one point.
 
     That slope serves if the history can span all the unknowns, or if the step would leave the start behind.
@@ -129,7 +133,7 @@ def _plain_step_suits(setting: Setting, point: Point) -> Generator[Evaluate, Poi
     return bool(probe.norm <= OVERSHOOT * point.norm and change >= NOTICED * point.norm)
 
 
-def _first_step(setting: Setting, point: Point) -> Stage:
+def _first_step(setting: Setting, point: Iterate) -> Stage:
     """The plain step, shortened until the residual stays in bounds. If it was too long, beta is rescaled
     to the secant's -<dx, df> / <df, df>, which may change its sign."""
     dot, x, norm = setting.history.dot, point.x, point.norm
@@ -147,7 +151,7 @@ def _first_step(setting: Setting, point: Point) -> Stage:
     return point
 
 
-def _is_symmetric(history: Subspace, point: Point) -> bool:
+def _is_symmetric(history: Subspace, point: Iterate) -> bool:
     """Whether <dx_i, df_j> = <df_i, dx_j> for the last three steps, as for one symmetric Jacobian."""
     count = min(len(history), 3)
     if count < (2 if history.depth == 2 else 3):
@@ -162,7 +166,7 @@ def _is_symmetric(history: Subspace, point: Point) -> bool:
     return bool((abs(overlaps - overlaps.conj().T) <= ASYMMETRY * np.outer(sizes, sizes)).all())
 
 
-def _measure_beta(setting: Setting, point: Point) -> Stage:
+def _measure_beta(setting: Setting, point: Iterate) -> Stage:
     """Set beta to the multiple of f that would lower the residual most, from a step too short to leave the
     start. Return the better end of that step."""
     history, x, f = setting.history, point.x, point.f
@@ -181,7 +185,7 @@ def _measure_beta(setting: Setting, point: Point) -> Stage:
     return point
 
 
-def _is_rounding(setting: Setting, point: Point) -> Generator[Evaluate, Point, bool]:
+def _is_rounding(setting: Setting, point: Iterate) -> Generator[Evaluate, Iterate, bool]:
     """Whether changing the last bits of x changes the residual by as much as is left of it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], point.x.size)
     probe = yield Evaluate(point.x * (1 + BLUR * setting.eps * signs), tentative=True)
@@ -191,20 +195,20 @@ def _is_rounding(setting: Setting, point: Point) -> Generator[Evaluate, Point, b
 def _again(x: np.ndarray) -> Stage:
     """The residual at `x` is evaluated again, which spares holding it at every step."""
     point = yield Evaluate(x)
-    yield Step(point, np.ones(1))
+    yield Finished(point, np.ones(1))
     return point
 
 
-def _wander(setting: Setting, point: Point, steps: int) -> Stage:
+def _wander(setting: Setting, point: Iterate, steps: int) -> Stage:
     bound = GROWTH**2 * point.norm
     for _ in range(steps):
-        point = Point(_kept(point.x), point.f.copy(), point.norm)
+        point = Iterate(_kept(point.x), point.f.copy(), point.norm)
         trial = yield Evaluate(setting.trial(point.x, point.f).x, tentative=True)
         if trial.norm <= bound:
             point = trial
         else:
             setting.beta /= 4
-        yield Step(point, np.ones(1))
+        yield Finished(point, np.ones(1))
     return point
 
 

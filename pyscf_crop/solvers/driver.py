@@ -9,8 +9,8 @@ from scipy.optimize import OptimizeResult
 
 from ..linalg.least_squares import EPS
 from . import checks
-from .events import Evaluate, Point, Status, Step
-from .problem import DEFAULT_DEPTH, Options, Problem, is_single
+from .events import Evaluate, Finished, Iterate, Status
+from .problem import DEFAULT_DEPTH, RootProblem, SolverOptions, is_single
 
 MESSAGES = {
     Status.CONVERGED: "The residual is under tol.",
@@ -107,11 +107,13 @@ def root(
     args = args if isinstance(args, tuple) else (args,)
     value = None if objective is None else lambda x: objective(x, *args)
     length, finds_scale = 1.0 if beta is None else beta, beta is None and precondition is None
-    options = Options(method, depth, length, line_search, precondition, inner, bounds, value, finds_scale)
+    options = SolverOptions(
+        method, depth, length, line_search, precondition, inner, bounds, value, finds_scale
+    )
     start = checks.array("x0", x0)
     tol = (1e-5 if is_single(start) else 1e-10) if tol is None else checks.number("tol", tol, 0)
     maxfev = None if maxfev is None else checks.integer("maxfev", maxfev, 1)
-    solve = _Solve(lambda x: fun(x, *args), Problem(start, options), tol, maxfev, callback)
+    solve = _Solve(lambda x: fun(x, *args), RootProblem(start, options), tol, maxfev, callback)
     return solve.result(solve.run(start, checks.number("rtol", rtol, 0), maxiter))
 
 
@@ -141,14 +143,14 @@ class _Solve:
     def __init__(
         self,
         fun: Callable[[Any], Any],
-        problem: Problem,
+        problem: RootProblem,
         tol: float,
         maxfev: int | None,
         callback: Callable[..., Any] | None,
     ) -> None:
         self.fun, self.problem, self.tol, self.callback = fun, problem, tol, callback
         self.nfev, self.maxfev = 0, maxfev
-        self.best: Point | None = None
+        self.best: Iterate | None = None
         self.norms: list[float] = []
         self.real_norms: list[float] = []
         self.weights: list[np.ndarray] = []
@@ -182,17 +184,17 @@ class _Solve:
             del event
         return status
 
-    def evaluate(self, x: np.ndarray) -> Point:
+    def evaluate(self, x: np.ndarray) -> Iterate:
         self.nfev += 1
         x = self.problem.clip(x)
         f = self.problem.flat("the result of fun", self.fun(self.problem.shaped(x)))
         with np.errstate(over="ignore", invalid="ignore"):
-            point = Point(x, f, self.problem.history.norm(f))
+            point = Iterate(x, f, self.problem.history.norm(f))
         if self.best is None or point.norm < self.best.norm:
             self.remember(point)
         return point
 
-    def remember(self, point: Point) -> None:
+    def remember(self, point: Iterate) -> None:
         """Keep the best point without copying it: methods leave a read-only x alone."""
         point.x.flags.writeable = False
         # With a budget there may be no evaluation left to replace an f that fun has since overwritten.
@@ -209,7 +211,7 @@ class _Solve:
             return Status.CONVERGED
         return Status.MAXITER if len(self.weights) >= maxiter else None
 
-    def finish(self, step: Step, maxiter: int) -> Status | None:
+    def finish(self, step: Finished, maxiter: int) -> Status | None:
         point = step.point
         self.norms.append(point.norm)
         self.real_norms.append(point.norm if step.real else np.nan)

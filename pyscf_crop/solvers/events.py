@@ -1,6 +1,6 @@
 """How a method talks to its driver: it is a generator that asks for residuals and reports its steps.
 
-A method yields `Evaluate` and is sent the `Point` found there, or yields `Step` when it has finished
+A method yields `Evaluate` and is sent the `Iterate` found there, or yields `Finished` when it has finished
 one, or a `Status` if it advises stopping.
 It may overwrite the x of a point unless that is read-only; f it only reads. Methods drop their
 vectors early (``del``), which is what holds memory to 2m + 6 vectors.
@@ -29,7 +29,7 @@ class Status(IntEnum):
     STALLED = 7
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     x: np.ndarray
     f: np.ndarray
     norm: float
@@ -40,14 +40,14 @@ class Evaluate(NamedTuple):
     tentative: bool = False  # a line search can back away from NaN or overflow here
 
 
-class Step(NamedTuple):
-    point: Point
+class Finished(NamedTuple):
+    point: Iterate
     weights: np.ndarray
     real: bool = True  # False: point.f is a control residual
 
 
-Method = Generator[Evaluate | Step | Status, Any, None]
-Search = Generator[Evaluate, Point, Point]
+Method = Generator[Evaluate | Finished | Status, Any, None]
+Search = Generator[Evaluate, Iterate, Iterate]
 
 
 @dataclass

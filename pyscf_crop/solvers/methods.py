@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.crop import crop_update
 from ..linalg.subspace import Subspace
-from .events import Evaluate, Method, Point, Search, Setting, Step
+from .events import Evaluate, Finished, Iterate, Method, Search, Setting
 
 MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
 CHECK_EVERY = 10  # most steps from check to check; checking then adds a tenth to the evaluations
@@ -29,24 +30,26 @@ def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], compl
     )
 
 
-def picard(setting: Setting, point: Point) -> Method:
+def picard(setting: Setting, point: Iterate) -> Method:
     while True:
         point = yield setting.trial(point.x, point.f)
-        yield Step(point, np.ones(1))
+        yield Finished(point, np.ones(1))
 
 
-def anderson(setting: Setting, point: Point) -> Method:
+def anderson(setting: Setting, point: Iterate) -> Method:
     """Algorithm 1: the history holds the evaluated points."""
     history = setting.history
     while True:
-        weights = history.weights(point.f, point.norm, precise=True)
-        request = setting.trial(*history.mix(weights, point.x, point.f, keep_trial=True, out=point.x))
-        del point
+        x, f, weights = crop_update(
+            history, point.x, point.f, "trial", norm=point.norm, precise=True, out=point.x
+        )
+        request = setting.trial(x, f)
+        del point, x, f
         point = yield request
-        yield Step(point, weights)
+        yield Finished(point, weights)
 
 
-def crop(setting: Setting, point: Point, *, real: bool, report_trial: bool) -> Method:
+def crop(setting: Setting, point: Iterate, *, real: bool, report_trial: bool) -> Method:
     """Algorithms 2 (CROP) and 3 (CROP-Anderson, `report_trial`): the history holds the mixed points.
 
     With `real`, their residuals are evaluated instead of mixed: rCROP and rCROP-Anderson.
@@ -59,20 +62,21 @@ def crop(setting: Setting, point: Point, *, real: bool, report_trial: bool) -> M
         del point
         point = yield request
         if report_trial:
-            yield Step(point, weights)
-        weights = history.weights(point.f, point.norm)
+            yield Finished(point, weights)
         anchor = (point.x.copy(), point.norm) if setting.line_search else None
-        point = _compress(history, weights, point)
+        x, f, weights = crop_update(history, point.x, point.f, "mixed", norm=point.norm, out=point.x)
+        point = Iterate(x, f, history.norms[-1]) if history else point
+        del x, f
         if real:
             request = Evaluate(point.x)
             del point
             point = yield from _evaluate_mixed(setting, request, anchor, k)
             _replace_newest(history, point)
         if not report_trial:
-            yield Step(point, weights, real)
+            yield Finished(point, weights, real)
 
 
-def adaptive(setting: Setting, point: Point) -> Method:
+def adaptive(setting: Setting, point: Iterate) -> Method:
     """CROP while its control residual agrees with the real one, rCROP while it does not.
 
     Three things undo CROP, and each has its recovery. A control residual that has parted from the real
@@ -90,7 +94,7 @@ def adaptive(setting: Setting, point: Point) -> Method:
         weights = history.weights(point.f, point.norm)
         if point.norm <= setting.tol or _stalled(weights, point.norm, previous):
             history.push(point.x, point.f)
-            yield Step(point, np.eye(len(weights))[-1])
+            yield Finished(point, np.eye(len(weights))[-1])
             continue
         anchor = (point.x.copy(), point.norm) if setting.line_search else None
         bound = OVERSHOOT * max(previous, point.norm)
@@ -98,7 +102,7 @@ def adaptive(setting: Setting, point: Point) -> Method:
         unchecked += 1
         collapsed = point.norm <= max(setting.tol, (1 - MIN_COSINE) * previous)
         if unchecked < interval and not collapsed:
-            yield Step(point, weights, real=False)
+            yield Finished(point, weights, real=False)
             continue
 
         request, control_norm = Evaluate(point.x), point.norm
@@ -108,9 +112,9 @@ def adaptive(setting: Setting, point: Point) -> Method:
         else:
             point = yield from _evaluate_mixed(setting, request, anchor, k)
         trusted = bool(history) and control_norm > setting.tol and agree(history.f(-1), point.f, history.dot)
-        yield Step(point, weights)
+        yield Finished(point, weights)
         if trusted:  # a swap of residuals would break the short recurrence that makes CROP fast
-            point = Point(point.x, history.f(-1), control_norm)
+            point = Iterate(point.x, history.f(-1), control_norm)
         else:
             _replace_newest(history, point)
             if unchecked == CHECK_EVERY:
@@ -123,12 +127,12 @@ def _stalled(weights: np.ndarray, trial_norm: float, previous_norm: float) -> bo
     return bool(abs(weights[-1]) * (trial_norm + previous_norm) < STALL * previous_norm)
 
 
-def _compress(history: Subspace, weights: np.ndarray, trial: Point) -> Point:
+def _compress(history: Subspace, weights: np.ndarray, trial: Iterate) -> Iterate:
     x = history.compress(weights, trial.x, trial.f, out=trial.x)
-    return Point(x, history.f(-1), history.norms[-1]) if history else trial
+    return Iterate(x, history.f(-1), history.norms[-1]) if history else trial
 
 
-def _replace_newest(history: Subspace, point: Point) -> None:
+def _replace_newest(history: Subspace, point: Iterate) -> None:
     if history:
         history.drop(-1)
     history.push(point.x, point.f)
@@ -168,7 +172,7 @@ def _backtrack(x: np.ndarray, step: np.ndarray, bound: float, penalty: float = 0
     return (yield Evaluate(x + 0.5**MAX_HALVINGS * step))
 
 
-def nltgcr(setting: Setting, point: Point) -> Method:
+def nltgcr(setting: Setting, point: Iterate) -> Method:
     """Nonlinear truncated GCR (He et al. 2024), with the Jacobian's products by finite differences.
 
     It solves no least-squares problem: its directions p are kept with orthonormal images v = J p.
@@ -176,7 +180,7 @@ def nltgcr(setting: Setting, point: Point) -> Method:
     dot, norm, depth = setting.history.dot, setting.history.norm, setting.history.depth
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
-        point = Point(point.x, point.f.copy(), point.norm)
+        point = Iterate(point.x, point.f.copy(), point.norm)
         p = -setting.precondition(point.f)
         h = np.sqrt(setting.eps) * (1 + norm(point.x)) / (norm(p) or 1)
         v = ((yield Evaluate(point.x + h * p)).f - point.f) / h
@@ -198,10 +202,10 @@ def nltgcr(setting: Setting, point: Point) -> Method:
                 del pairs[0]
         else:  # the function is flat along p
             point, weights = (yield setting.trial(point.x, point.f)), np.ones(1)
-        yield Step(point, weights)
+        yield Finished(point, weights)
 
 
-METHODS: dict[str, Callable[[Setting, Point], Method]] = {
+METHODS: dict[str, Callable[[Setting, Iterate], Method]] = {
     "adaptive": adaptive,
     "picard": picard,
     "anderson": anderson,

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .events import Evaluate, Method, Point, Setting, Step
+from .events import Evaluate, Finished, Iterate, Method, Setting
 
 SHARES = (1.0, 0.3, 0.1)  # of the extrapolation beyond the plain step, tried in turn
 SLACK = 10  # times epsilon: a smaller relative change of the objective is rounding
 
 
-def monotone(setting: Setting, point: Point) -> Method:
+def monotone(setting: Setting, point: Iterate) -> Method:
     """A mixed point is taken if its objective is no higher than the plain step's.
 
     Mixing is drawn to saddle points of the objective too, where the plain step leads away. So where the
@@ -31,10 +31,10 @@ def monotone(setting: Setting, point: Point) -> Method:
         else:
             history.keep_newest(1)
         point = yield Evaluate(x)
-        yield Step(point, weights)
+        yield Finished(point, weights)
 
 
-def _away_from_saddles(setting: Setting, point: Point, weights: np.ndarray) -> np.ndarray:
+def _away_from_saddles(setting: Setting, point: Iterate, weights: np.ndarray) -> np.ndarray:
     """In the span of the steps dX, the Jacobian is the M with dF = dX M. Reverse its modes that expand."""
     history = setting.history
     if not history:

@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.subspace import Subspace
 from . import checks
 from .auto import auto
-from .events import Method, Point, Setting
+from .events import Iterate, Method, Setting
 from .methods import METHODS as PUBLISHED
 from .methods import WITH_LINE_SEARCH
 from .monotone import monotone
@@ -19,7 +19,7 @@ DEFAULT_DEPTH = 5  # the top of the range that the paper finds useful
 
 
 @dataclass
-class Options:
+class SolverOptions:
     """The options that `root` and `Stepper` share, checked."""
 
     method: str
@@ -56,17 +56,17 @@ class Options:
         checks.function("inner", self.inner)
 
 
-class Problem:
+class RootProblem:
     """The shape and precision of the unknown, as `x0` gives them."""
 
-    def __init__(self, x0: np.ndarray, options: Options) -> None:
+    def __init__(self, x0: np.ndarray, options: SolverOptions) -> None:
         self.shape = x0.shape
         self.single = is_single(x0)
         self._options = options
         self.history = Subspace(options.depth, inner=self._inner if options.inner else None)
         self._bounds = None if options.bounds is None else _limits(options.bounds, x0)
 
-    def start(self, point: Point, tol: float) -> Method:
+    def start(self, point: Iterate, tol: float) -> Method:
         options, eps = self._options, float(np.finfo(np.float32 if self.single else float).eps)
         objective = self._objective if options.objective else None
         setting = Setting(

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .events import Evaluate, Point, Setting, Step
+from .events import Evaluate, Finished, Iterate, Setting
 from .methods import nltgcr
 
 DENSE = 200  # unknowns up to which a Jacobian by differences is cheaper than the stall
 GAIN = 1e-3  # a large problem goes back to mixing when its residual has fallen to this share
 PATIENCE = 30  # steps in which the residual has to fall by a tenth
 
-Stage = Generator[Evaluate | Step, Any, Point]
+Stage = Generator[Evaluate | Finished, Any, Iterate]
 
 
-def newton_like(setting: Setting, point: Point) -> Stage:
+def newton_like(setting: Setting, point: Iterate) -> Stage:
     """The best point reached from `point`."""
     dense = point.x.size <= DENSE and not setting.history.has_own_inner and np.isrealobj(point.f)
     method = _trust_region(setting, point) if dense else nltgcr(setting, point)
-    best = Point(point.x.copy(), point.f.copy(), point.norm)
+    best = Iterate(point.x.copy(), point.f.copy(), point.norm)
     target, mark, idle, reply = 0.0 if dense else GAIN * point.norm, point.norm, 0, None
     while idle < PATIENCE and best.norm > target:
         event, reply = next(method, None) if reply is None else method.send(reply), None
@@ -27,17 +27,17 @@ def newton_like(setting: Setting, point: Point) -> Stage:
             reply = yield Evaluate(event.x, tentative=True)
             if not (event.tentative or np.isfinite(reply.norm)):
                 break
-        elif isinstance(event, Step):
+        elif isinstance(event, Finished):
             yield event
             if event.point.norm < best.norm:
-                best = Point(event.point.x.copy(), event.point.f.copy(), event.point.norm)
+                best = Iterate(event.point.x.copy(), event.point.f.copy(), event.point.norm)
             mark, idle = (best.norm, 0) if best.norm < 0.9 * mark else (mark, idle + 1)
         else:
             break
     return best
 
 
-def _trust_region(setting: Setting, point: Point) -> Generator[Evaluate | Step, Any, None]:
+def _trust_region(setting: Setting, point: Iterate) -> Generator[Evaluate | Finished, Any, None]:
     """Levenberg-Marquardt steps within a radius, with Broyden's updates between Jacobians, in the manner
     of Powell's hybrid method."""
     x, f, norm = point.x.copy(), point.f.copy(), point.norm
@@ -61,7 +61,7 @@ def _trust_region(setting: Setting, point: Point) -> Generator[Evaluate | Step, 
             jacobian += np.outer(trial.f - predicted, step / length**2)
         if trial.norm < norm:
             x, f, norm = trial.x.copy(), trial.f.copy(), trial.norm
-        yield Step(Point(x, f, norm), np.ones(1))
+        yield Finished(Iterate(x, f, norm), np.ones(1))
         if radius <= setting.eps * np.linalg.norm(x):
             return
 

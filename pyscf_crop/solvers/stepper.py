@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .events import Evaluate, Method, Point, Step
-from .problem import DEFAULT_DEPTH, Options, Problem
+from .events import Evaluate, Finished, Iterate, Method
+from .problem import DEFAULT_DEPTH, RootProblem, SolverOptions
 
 
 class Stepper:
@@ -46,14 +46,16 @@ class Stepper:
         objective: Callable[[Any], float] | None = None,
     ) -> None:
         checks.function("objective", objective)
-        self._options = Options(method, depth, beta, line_search, precondition, inner, bounds, objective)
+        self._options = SolverOptions(
+            method, depth, beta, line_search, precondition, inner, bounds, objective
+        )
         self.reset()
 
     def reset(self) -> None:
         """Forget the history, ready for another problem."""
         self.nit = 0
         self.weights: np.ndarray | None = None
-        self._running: tuple[Problem, Method] | None = None
+        self._running: tuple[RootProblem, Method] | None = None
         self._tentative = False
 
     def step(self, x: ArrayLike, f: ArrayLike) -> np.ndarray:
@@ -61,9 +63,9 @@ class Stepper:
 
         NaN or infinity raises ValueError and changes nothing, unless the method can draw back from it.
         """
-        problem = self._running[0] if self._running else Problem(checks.array("x", x), self._options)
+        problem = self._running[0] if self._running else RootProblem(checks.array("x", x), self._options)
         flat_x, flat_f = problem.flat("x", x).copy(), problem.flat("f", f).copy()
-        point = Point(flat_x, flat_f, problem.history.norm(flat_f))
+        point = Iterate(flat_x, flat_f, problem.history.norm(flat_f))
         if not np.isfinite(problem.history.norm(flat_x)):
             raise ValueError("x contains NaN or infinity")
         if not (np.isfinite(point.norm) or self._tentative):
@@ -74,7 +76,7 @@ class Stepper:
         method = running[1] if running else problem.start(point, 0.0)
         event = method.send(point if running else None)
         while not isinstance(event, Evaluate):  # advice to stop is passed over: that is up to the caller
-            if isinstance(event, Step):
+            if isinstance(event, Finished):
                 self.nit += 1
                 self.weights = event.weights
             event = next(method)

@@ -47,7 +47,8 @@ def read_with_ase(path: Path, kind: str, frame: int | None) -> Structure:
         raise InputError(f"there is no frame {frame}" if frame else "the file has no atoms")
     text = _one_location(chosen[0]) if kind == "proteindatabank" else chosen[0]
     structure = parse_with_ase(_with_elements(text) if kind == "proteindatabank" else text, kind)
-    structure.notes += ["the most occupied alternate locations"] * (text != chosen[0])
+    if text != chosen[0]:
+        structure.notes.append("the most occupied alternate locations")
     if kind == "proteindatabank":  # ASE leaves out the formal charges of both formats
         fields = re.findall(r"^(?:ATOM  |HETATM).{72}(\d[+-]|[+-]\d)", with_plain_signs(text), re.MULTILINE)
         structure.charge = round(sum(signed_number("charge", field) for field in fields)) if fields else None
@@ -192,4 +193,5 @@ def _read_molfile_extras(text: str, structure: Structure) -> None:
         charges, radicals = _charges_in_atom_block(text, len(structure.atoms))
     structure.charge = sum(charges) if charges else None
     structure.spin = sum(multiplicity - 1 for multiplicity in radicals if multiplicity) if radicals else None
-    structure.notes += ["ITS HYDROGEN ATOMS SEEM TO BE MISSING"] * _lacks_hydrogens(text, structure)
+    if _lacks_hydrogens(text, structure):
+        structure.notes.append("ITS HYDROGEN ATOMS SEEM TO BE MISSING")

@@ -53,7 +53,7 @@ def errors(name):
     return {key: [float(np.abs(run[key] - value).max()) for run in runs] for key, value in tight.items()}
 
 
-if __name__ == "__main__":
+def main() -> None:
     for name in JOBS:
         print(
             name, *(f"{key} {a:.0e} / {b:.0e}" for key, (a, b) in errors(name).items()), sep=" | ", flush=True

@@ -1,8 +1,8 @@
 """CCSD cycles with VectorCROPDIIS beside PySCF's DIIS, at PySCF's default tolerances."""
 
-import sys
 from functools import partial
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 from pyscf import cc, gto, scf
@@ -56,7 +56,7 @@ STRONGLY_CORRELATED = {
 
 
 # name: (atoms at a bond length, unpaired electrons, lengths)
-CURVES = {
+CURVES: dict[str, Any] = {
     "N2": (partial(pair, "N", "N"), 0, (1.1, 1.4, 1.7, 2.0, 2.2)),
     "H2O": (water, 0, (1.0, 1.5, 2.0, 2.5, 3.0)),
     "HF": (partial(pair, "H", "F"), 0, (0.9, 1.4, 2.0, 2.6, 3.2)),
@@ -70,7 +70,7 @@ CURVES = {
 ON_CURVES = {
     f"{name} {r}": (atoms(r), spin) for name, (atoms, spin, lengths) in CURVES.items() for r in lengths
 }
-SETS = {
+SETS: dict[str, Any] = {
     "ordinary": ("cc-pvdz", False, ORDINARY),
     "correlated": ("6-31g", False, STRONGLY_CORRELATED),
     "curves-minimal": ("sto-3g", True, ON_CURVES),
@@ -88,8 +88,8 @@ def solve(mf: scf.hf.SCF, mixer: object) -> tuple[bool, int, float]:
     return mycc.converged, len(cycles), mycc.e_corr
 
 
-def main(names: list[str]) -> None:
-    for basis, symmetry, molecules in map(SETS.get, names):
+def main(*names: str) -> None:
+    for basis, symmetry, molecules in (SETS[name] for name in names or SETS):
         print(f"\n{basis}: molecule, cycles of DIIS and CROP, energy difference, vectors held")
         ratios, lost, narrow = [], [], 0
         for name, (atoms, spin) in molecules.items():
@@ -109,7 +109,3 @@ def main(names: list[str]) -> None:
             end=" ",
         )
         print(f"{narrow} of {len(molecules)} within 6 vectors. Lost: {lost}")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or list(SETS))

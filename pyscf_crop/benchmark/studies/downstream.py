@@ -1,14 +1,14 @@
 """What PySCF builds on an SCF, after a plain run, an accelerated one, and one under the switch.
 
-Usage: python benchmarks/downstream.py [REFERENCE...]
+Usage: pyscf-crop-bench --study downstream [REFERENCE...]
 
 It prints each method that raises, or gives other numbers, where plain PySCF does not.
 """
 
 import pickle
-import sys
 import warnings
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from pyscf import adc, ao2mo, cc, ci, fci, gto, gw, lo, mcscf, mp, mrpt, qmmm, scf, tdscf
@@ -24,23 +24,23 @@ WATER = "O 0 0 0; H 0 .757 .587; H 0 -.8 .6"
 SAME = 2e-5
 
 
-def molecule(atom=WATER, **options):
+def molecule(atom: str = WATER, **options: Any) -> Any:
     return gto.M(atom=atom, basis="3-21g", verbose=0, **options)
 
 
-def coarse(mf):
+def coarse(mf: Any) -> Any:
     mf.grids.level = 0 if hasattr(mf, "cell") else 1
     return mf
 
 
-def cell():
+def cell() -> Any:
     atoms = "H 0 0 0; H 0 0.1 0.8"
     return cell_gto.M(
         atom=atoms, a=3 * np.eye(3), basis="gth-szv", pseudo="gth-pade", mesh=[9] * 3, verbose=0
     )
 
 
-def with_k(name, **options):
+def with_k(name: str, **options: Any) -> Any:
     return getattr(c := cell(), name)(kpts=c.make_kpts([2, 1, 1]), **options)
 
 
@@ -63,7 +63,7 @@ REFERENCES = {
 }
 
 
-def active(method, mf):
+def active(method: Any, mf: Any) -> Any:
     return method(mf, 4, 4 + mf.mol.spin % 2).run()
 
 
@@ -118,16 +118,17 @@ OF_BOTH = {
     "scanner": lambda mf: mf.as_scanner()(mf.mol),
     "copy": lambda mf: mf.copy().kernel(),
 }
-ROUTES = {
+ROUTES: dict[str, Any] = {
     "plain": (lambda mf: mf, nullcontext),
     "accelerated": (pyscf_crop.accelerate, nullcontext),
     "switched": (lambda mf: mf, pyscf_crop.enable),
 }
 
 
-def results(reference, route, names=None) -> dict:
+def results(reference: str, route: str, names: list[str] | None = None) -> dict[str, Any]:
     """For each method its numbers, or the error that it raised."""
-    (prepare, context), found = ROUTES[route], {}
+    prepare, context = ROUTES[route]
+    found: dict[str, Any] = {}
     with context(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         mf = prepare(REFERENCES[reference]()).run(conv_tol=1e-12, chkfile=None)
@@ -140,7 +141,7 @@ def results(reference, route, names=None) -> dict:
     return found
 
 
-def differences(reference, names=None) -> tuple[list[str], list[str]]:
+def differences(reference: str, names: list[str] | None = None) -> tuple[list[str], list[str]]:
     """The methods that work after plain PySCF; and how the other routes differ on those."""
     plain = results(reference, "plain", names)
     working, found = [name for name, value in plain.items() if not isinstance(value, Exception)], []
@@ -155,7 +156,7 @@ def differences(reference, names=None) -> tuple[list[str], list[str]]:
     return working, found
 
 
-if __name__ == "__main__":
-    for reference in sys.argv[1:] or REFERENCES:
+def main(*references: str) -> None:
+    for reference in references or REFERENCES:
         working, found = differences(reference)
         print(f"{reference}: {len(working)} methods", *found, sep="\n  ", flush=True)

@@ -1,9 +1,8 @@
 """Excited states beside PySCF's solver, and beside it with ``set_second_grids(1)``, the rival.
 
-Usage: python benchmarks/excitations.py [FIRST_JOB [COUNT]]
+Usage: pyscf-crop-bench --study excitations [FIRST_JOB [COUNT]]
 """
 
-import sys
 from statistics import geometric_mean
 
 import numpy as np
@@ -67,7 +66,3 @@ def main(first: int = 0, count: int = len(JOBS)) -> None:
     for name, chosen in (("DFT", seconds[is_dft == 1]), ("HF", seconds[is_dft == 0])):
         if len(chosen):
             print(f"time in {name} {geometric_mean(chosen):.3f}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

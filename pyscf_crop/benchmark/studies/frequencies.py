@@ -1,12 +1,11 @@
 """The coupled-perturbed step of a Hessian, and the whole frequency job, beside PySCF's.
 
-Usage: python benchmarks/frequencies.py [FIRST_JOB [COUNT]]
+Usage: pyscf-crop-bench --study frequencies [FIRST_JOB [COUNT]]
 
 The derivative integrals are the same for every solver, so they are computed and timed once. The rival is
 PySCF with ``set_second_grids(1)``. Of the large molecule, only one atom's coupled-perturbed step is run.
 """
 
-import sys
 from statistics import geometric_mean
 from time import perf_counter
 
@@ -89,7 +88,3 @@ def main(first: int = 0, count: int = len(JOBS)) -> None:
     products, seconds = np.transpose(ratios)
     print(f"products {geometric_mean(products):.3f}")
     print(f"time {geometric_mean(seconds):.3f}, at most {max(seconds):.2f}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,14 +1,14 @@
 """The accelerated excited states against dense diagonalisation, on random small cases.
 
-Usage: python benchmarks/missed_roots.py FIRST_SEED COUNT
+Usage: pyscf-crop-bench --study missed_roots FIRST_SEED COUNT
 
 Each seed draws a reference and a form of the equations, and solves it for each number of states from 1 to 10.
 """
 
 import io
-import sys
 from collections import Counter
 from contextlib import redirect_stderr
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -53,10 +53,10 @@ def doubly_diffuse(symbol: str) -> list:
     return shells
 
 
-def draw(seed: int):
+def draw(seed: int) -> tuple[str, Any]:
     rng = np.random.default_rng(seed)
 
-    def pick(*options):
+    def pick(*options: Any) -> Any:
         return options[rng.integers(len(options))]
 
     name, xc, stretch = pick(*MOLECULES), pick(*FUNCTIONALS), rng.uniform(0.95, 1.1)
@@ -78,11 +78,12 @@ def draw(seed: int):
     return name, td
 
 
-def dense_roots(td, turns: int = 0) -> tuple[np.ndarray, bool]:
+def dense_roots(td: Any, turns: int = 0) -> tuple[np.ndarray, bool]:
     """The energies of all states, from PySCF's operator on every unit vector; and whether a root is
     imaginary or negative. The `turns` roots with the least curvature are neither."""
     plain, classes = td.undo_accelerate(), {cls.__name__: cls for cls in type(td).__mro__}
-    vind, diagonal = classes.get("TDHF", classes.get("TDA")).gen_vind(plain)
+    form: Any = classes["TDHF" if "TDHF" in classes else "TDA"]
+    vind, diagonal = form.gen_vind(plain)
     if "TDHF" not in classes:
         values = np.linalg.eigvalsh(vind(np.eye(len(diagonal))))
         return values[values > LOWEST], bool((values[turns:] < 0).any())
@@ -98,10 +99,11 @@ def dense_roots(td, turns: int = 0) -> tuple[np.ndarray, bool]:
     return energies[energies > LOWEST], not is_state.all()
 
 
-def check(seed: int, counts=range(1, 11)) -> Counter:
+def check(seed: int, counts: Any = range(1, 11)) -> Counter:
     name, td = draw(seed)
     turns = 0 if td.singlet is False and not td.mol.spin else MOLECULES[name][2]
-    (expected, unstable), tally = dense_roots(td, turns), Counter()
+    expected, unstable = dense_roots(td, turns)
+    tally: Counter[str] = Counter()
     for count in counts:
         td.verbose, td.stdout = 2, io.StringIO()
         with redirect_stderr(io.StringIO()):  # PySCF repeats each warning there
@@ -122,7 +124,3 @@ def check(seed: int, counts=range(1, 11)) -> Counter:
 
 def main(first: int, count: int) -> None:
     print(dict(sum((check(seed) for seed in range(first, first + count)), Counter())))
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,12 +1,11 @@
 """How often the default `root` finds the root next to its start, where SciPy's ``hybr`` does.
 
-Usage: python benchmarks/near_roots.py [STARTS [SEED]]
+Usage: pyscf-crop-bench --study near_roots [STARTS [SEED]]
 
 Each element of a start lies within 10% of the root's, or within 0.1 of a zero. The function and the
 tolerance are multiplied by a power of ten from 1e-4 to 1e4, and the function by either sign.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -45,7 +44,3 @@ def main(starts: int = 50, seed: int = 0) -> None:
     counts = {name: compare(name, starts, seed) for name in roots.PROBLEMS if name not in SINGULAR}
     for name, (theirs, ours) in {**counts, "all": np.sum(list(counts.values()), axis=0)}.items():
         print(f"{name}: {ours} of {theirs}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,8 +1,8 @@
 """Large molecules: whole runs, and the response model's own time and memory against size.
 
-    python benchmarks/size.py run MIXER METHOD MOLECULE...    # as in: run cdiis hf ice:25 helix:3 cobalt
-    python benchmarks/size.py threads METHOD MOLECULE...      # one thread against two, beside DIIS
-    python benchmarks/size.py model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
+    pyscf-crop-bench --study size run MIXER METHOD MOLECULE...    # as in: run cdiis hf ice:25 helix:3 cobalt
+    pyscf-crop-bench --study size threads METHOD MOLECULE...      # one thread against two, beside DIIS
+    pyscf-crop-bench --study size model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
 
 METHOD is hf or a functional, with -df for density fitting.
 MOLECULE is water:N, ice:N, helix:N or cobalt; see compact.py.
@@ -11,9 +11,10 @@ MOLECULE is water:N, ice:N, helix:N or cobalt; see compact.py.
 import gc
 import multiprocessing
 import os
-import sys
 import tracemalloc
+from collections.abc import Callable
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ...model.response import MATRICES, ResponseModel
 from ...model.surface import Surface
 from ...scf.recognise import system_of
 from ...support.threads import blas_threads
-from ..cases import Case
+from ..cases import Case, InputError
 from ..measure import measure
 from . import compact
 
@@ -47,7 +48,7 @@ def case(method: str, molecule: str) -> Case:
         )
     text = "; ".join(f"{symbol} {x:.5f} {y:.5f} {z:.5f}" for symbol, (x, y, z) in atoms)
     xc = None if method.startswith("hf") else method.removesuffix("-df")
-    options = {"grid_level": 2, "density_fit": method.endswith("-df")}
+    options: dict[str, Any] = {"grid_level": 2, "density_fit": method.endswith("-df")}
     return LargeCase(
         molecule, "", text, "Angstrom", charge, 0, basis, None, "RKS" if xc else "RHF", xc, **options
     )
@@ -56,7 +57,7 @@ def case(method: str, molecule: str) -> Case:
 def run(mixer: str, method: str, *molecules: str) -> None:
     for molecule in molecules:
         job = case(method, molecule)
-        r = measure(job, mixer, 1e-8, 50)
+        r: Any = measure(job, mixer, 1e-8, 50)
         outcome = r.error or (
             f"converged {r.converged} | E {r.energy:.8f} | {r.all_builds} builds | {r.wall_seconds:.1f} s | "
             f"mixer {r.mixer_seconds:.1f} s | model {(r.model_bytes or 0) / 1e6:.0f} MB"
@@ -68,7 +69,7 @@ def threads(method: str, *molecules: str) -> None:
     """By Amdahl's law, a speed-up of k on two threads means a serial share of 2 / k - 1. The estimate for
     more cores takes PySCF's own work to scale perfectly, which is the worst case for the ratio."""
     for molecule in molecules:
-        results = []
+        results: list[Any] = []
         for mixer, count in (("cdiis", 2), ("accelerate", 2), ("accelerate", 1)):
             os.environ["OMP_NUM_THREADS"] = str(count)
             with multiprocessing.get_context("spawn").Pool(1) as pool:
@@ -126,10 +127,10 @@ def _filled(mf, fock, overlap):
     return orbitals, mf.get_occ(levels, orbitals)
 
 
-def model(max_memory: str, *sizes: str) -> None:
+def model(max_memory: int, *sizes: int) -> None:
     from matplotlib.figure import Figure
 
-    n, setup, step, peak = np.array([model_alone(int(size), float(max_memory)) for size in sizes]).T
+    n, setup, step, peak = np.array([model_alone(size, max_memory) for size in sizes]).T
     if len(n) < 2:
         return
     figure = Figure(figsize=(9, 3.5), layout="constrained")
@@ -146,5 +147,8 @@ def model(max_memory: str, *sizes: str) -> None:
     figure.savefig("model-size.png", dpi=90)
 
 
-if __name__ == "__main__":
-    {"run": run, "threads": threads, "model": model}[sys.argv[1]](*sys.argv[2:])
+def main(mode: str, *arguments: Any) -> None:
+    modes: dict[str, Callable[..., None]] = {"run": run, "threads": threads, "model": model}
+    if mode not in modes:
+        raise InputError(f"size: unknown mode {mode!r}; choose from {', '.join(modes)}")
+    modes[mode](*arguments)

@@ -1,16 +1,16 @@
 """The default solver beside this package's Anderson and SciPy's solvers, on fixed points and roots.
 
-Usage: python benchmarks/solver_collection.py [VARIANT]
+Usage: pyscf-crop-bench --study solver_collection [VARIANT]
 
 Variant 0 has the standard starts. Another draws other data for the fixed points, and moves the roots' starts
 by about 10%. It writes solver-profile.png if matplotlib is installed.
 """
 
-import sys
 import warnings
 from contextlib import suppress
 from importlib.util import find_spec
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -20,12 +20,16 @@ from . import fixed_points, held_out, roots
 
 BUDGET = 3000  # evaluations
 TOL = 1e-10
-OURS = {"default": {}, "anderson": {"method": "anderson"}, "adaptive": {"method": "adaptive"}}
+OURS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "anderson": {"method": "anderson"},
+    "adaptive": {"method": "adaptive"},
+}
 SCIPY = {f"scipy {name}": {"fatol": 0, "maxiter": 10**6} for name in ("anderson", "broyden1", "krylov")}
 SCIPY["scipy df-sane"] = {"ftol": 0, "maxfev": 10**6}
 
 
-class Finished(Exception):
+class Stop(Exception):
     pass
 
 
@@ -36,10 +40,10 @@ def evaluations(fun, x0, solver, tol=TOL, budget=BUDGET, **options) -> float:
     def counted(x):
         norms.append(float(np.linalg.norm(f := fun(x))))
         if norms[-1] <= tol or len(norms) == budget:
-            raise Finished
+            raise Stop
         return f
 
-    with suppress(Finished, ValueError, ArithmeticError), warnings.catch_warnings():
+    with suppress(Stop, ValueError, ArithmeticError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if solver in SCIPY:
             scipy.optimize.root(counted, x0, method=solver.split()[1], options=SCIPY[solver])
@@ -97,7 +101,3 @@ def main(variant: int = 0) -> None:
         print("at most", *(f"{max(r):.2f}" for r in ratios), sep=" | ")
     if find_spec("matplotlib"):
         profile(tables)
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

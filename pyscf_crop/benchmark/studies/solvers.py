@@ -4,6 +4,7 @@ import tracemalloc
 from functools import partial
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -14,7 +15,11 @@ from .solver_collection import evaluations
 
 BUDGET = 6000  # evaluations
 STEPS = 40
-OURS = {"auto": {}, "adaptive": {"method": "adaptive"}, "crop(2)": {"method": "crop", "depth": 2}}
+OURS: dict[str, dict[str, Any]] = {
+    "auto": {},
+    "adaptive": {"method": "adaptive"},
+    "crop(2)": {"method": "crop", "depth": 2},
+}
 
 
 class Diagonal:
@@ -68,7 +73,3 @@ def main() -> None:
             f"{median(t):.1f} ({problem.vectors(m, depth):.1f})" for m, t in zip(methods, times, strict=True)
         ]
         row(f"{n:.0e}", depth, *cells)
-
-
-if __name__ == "__main__":
-    main()

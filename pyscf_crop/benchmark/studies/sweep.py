@@ -1,13 +1,12 @@
 """A differential sweep: random small jobs through PySCF's DIIS, CROPDIIS() and accelerate.
 
-Usage: python benchmarks/sweep.py FIRST_SEED COUNT [PROCESSES]
+Usage: pyscf-crop-bench --study sweep FIRST_SEED COUNT [PROCESSES]
 
 Each seed draws an atom, radical, ion or stretched bond, and a method, guess and set of options for it.
 Every finding is printed with its seed; a COUNT of 1 prints the whole job.
 """
 
 import multiprocessing
-import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
@@ -53,7 +52,7 @@ SELF_CONSISTENT = 0.01  # largest change of an element of the density, in the LÃ
 
 
 @dataclass
-class Job:
+class RandomJob:
     atom: str
     charge: int
     spin: int
@@ -109,13 +108,14 @@ class Job:
         return mf.set(irrep_nelec=ground.get_irrep_nelec(mo_occ=occupations))
 
 
-def draw(seed: int) -> Job:
+def draw(seed: int) -> RandomJob:
     rng = np.random.default_rng(seed)
 
     def pick(*options: Any) -> Any:
         return options[rng.integers(len(options))]
 
     stretch = pick(1, 1, 1, 1.5, 2.2)
+    atoms: list[Any]
     if (kind := rng.random()) < 0.35:
         z = pick(*S_SHELLS) if kind < 0.08 else int(rng.integers(1, 37))
         shells = zip(elements.CONFIGURATION[z], (2, 6, 10, 14), strict=True)
@@ -129,7 +129,7 @@ def draw(seed: int) -> Job:
     electrons = sum(gto.charge(atom[0]) for atom in atoms)
     charge = pick(0, 0, 0, 1, -1) if electrons > 2 else 0
     spin = (abs(spin - 1) if charge else spin) * pick(1, 1, 1, -1)
-    job = Job(
+    job = RandomJob(
         "; ".join(" ".join(map(str, atom)) for atom in atoms),
         charge,
         spin,
@@ -162,7 +162,7 @@ def draw(seed: int) -> Job:
 
 
 @dataclass
-class Outcome:
+class RunOutcome:
     error: str | None = None
     converged: bool = False
     energy: float = np.nan
@@ -177,10 +177,11 @@ class Outcome:
     )
 
 
-def run(job: Job, route: str) -> Outcome:
-    outcome = Outcome()
+def run(job: RandomJob, route: str) -> RunOutcome:
+    outcome = RunOutcome()
     try:
-        meter, last = Meter(Result("", route), lambda: 0.0), {}
+        meter = Meter(Result("", route), lambda: 0.0)
+        last: dict[str, Any] = {}
         mf = ROUTES[route](meter.counted(job.build()))
         mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
         start = process_time()
@@ -200,7 +201,7 @@ def run(job: Job, route: str) -> Outcome:
     return outcome
 
 
-def _inspect(job: Job, mf: Any, outcome: Outcome) -> None:
+def _inspect(job: RandomJob, mf: Any, outcome: RunOutcome) -> None:
     """Fill the result's own Fock matrix; with the level shift, if the user has left that in."""
     s, dm = mf.get_ovlp(), mf.make_rdm1()
     shift = {} if mf.conv_check else {"cycle": 0, "diis": None}
@@ -216,14 +217,13 @@ def _inspect(job: Job, mf: Any, outcome: Outcome) -> None:
         outcome.stationary = bool(not job.smearing and gradient < 3 * np.sqrt(mf.conv_tol))
         outcome.refill_energy = float(abs(mf.energy_tot(refilled) - mf.e_tot))
     if job.add_on == "irrep_nelec":
-        outcome.drift = float(
-            abs(np.subtract(*(list(n.values()) for n in (mf.get_irrep_nelec(), mf.irrep_nelec)))).sum()
-        )
+        found, asked = (np.array(list(n.values())) for n in (mf.get_irrep_nelec(), mf.irrep_nelec))
+        outcome.drift = float(abs(found - asked).sum())
     elif job.add_on in HOLD_A_STATE:
         outcome.drift = float((abs(root @ (mf.init_guess - dm) @ root) ** 2).sum())
 
 
-def findings(ours: Outcome, diis: Outcome) -> list[str]:
+def findings(ours: RunOutcome, diis: RunOutcome) -> list[str]:
     """What is worse about `ours` than about PySCF's DIIS on the same job."""
     if ours.error or diis.error:
         return [] if diis.error else ["exception"]
@@ -244,13 +244,13 @@ def findings(ours: Outcome, diis: Outcome) -> list[str]:
     return found
 
 
-def compare(seed: int) -> dict[str, Outcome]:
+def compare(seed: int) -> dict[str, RunOutcome]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return {route: run(draw(seed), route) for route in ROUTES}
 
 
-def summary(route: str, jobs: list[dict[str, Outcome]]) -> str:
+def summary(route: str, jobs: list[dict[str, RunOutcome]]) -> str:
     tally: Counter[str] = Counter()
     for outcomes in jobs:
         ours, diis = outcomes[route], outcomes["DIIS"]
@@ -280,7 +280,3 @@ def main(first: int, count: int, processes: int = 1) -> None:
                     print(seed, route, *found, draw(seed), f"\n    {outcome}\n    DIIS: {diis}", flush=True)
     for route in ROUTES:
         print(summary(route, jobs))
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,12 +1,11 @@
 """Dynamics and geometry optimisation: Fock builds and the whole job's wall time, gradients included.
 
-python benchmarks/trajectories.py            # dynamics and optimisation, each with its ablation
-python benchmarks/trajectories.py drift      # 1000 steps at constant energy
+pyscf-crop-bench --study trajectories            # dynamics and optimisation, each with its ablation
+pyscf-crop-bench --study trajectories drift      # 1000 steps at constant energy
 """
 
 import io
 import logging
-import sys
 from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import partial
@@ -74,9 +73,9 @@ def compare(job, case, contenders):
         )
 
 
-if __name__ == "__main__":
+def main(kind: str = "") -> None:
     logging.disable()
-    if sys.argv[1:] == ["drift"]:
+    if kind == "drift":
         compare(
             partial(dynamics, steps=1000),
             replace(small("h2o2_pbe0", "sto-3g"), method="RHF", xc=None),

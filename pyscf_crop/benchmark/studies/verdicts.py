@@ -1,12 +1,11 @@
 """`stability` against a finite-difference Hessian of the real gradient, on solutions near their instability.
 
-Usage: python benchmarks/verdicts.py FIRST_SEED COUNT
+Usage: pyscf-crop-bench --study verdicts FIRST_SEED COUNT
 
 Each seed draws a small system with equal spins and a method. Its bonds are then stretched until the lowest
 eigenvalue is near a random target within 0.04 Eh of zero.
 """
 
-import sys
 from collections import Counter
 from dataclasses import dataclass
 
@@ -29,7 +28,19 @@ MOLECULES = (  # with their bases; none has a partly filled shell that could tur
     ("H 0 0 0; H 0 0 .75; H 0 1 0; H .1 1.1 .8", "sto-3g"),
     ("H 0 0 0; H 0 0 .75; H 0 0 1.7; H 0 0 2.4", "3-21g"),
 )
-FUNCTIONALS = (None, None, "lda,vwn", "pbe", "blyp", "b3lyp", "pbe0", "camb3lyp", "wb97x", "tpss", "r2scan")
+FUNCTIONALS: tuple[str | None, ...] = (
+    None,
+    None,
+    "lda,vwn",
+    "pbe",
+    "blyp",
+    "b3lyp",
+    "pbe0",
+    "camb3lyp",
+    "wb97x",
+    "tpss",
+    "r2scan",
+)
 FUNCTIONALS += ("m06", "m06l", "mn15", "n12")
 KINDS = (*["plain"] * 5, "pcm", "ddcosmo", "+U", "+U", "cell", "cell +U", "tight memory", "tight cell")
 KINDS += ("fitted",)
@@ -82,9 +93,8 @@ class Job:
 
 def draw(seed: int) -> Job:
     rng = np.random.default_rng(seed)
-    (atom, basis), xc, kind = (
-        options[rng.integers(len(options))] for options in (MOLECULES, FUNCTIONALS, KINDS)
-    )
+    atom, basis = MOLECULES[rng.integers(len(MOLECULES))]
+    xc, kind = FUNCTIONALS[rng.integers(len(FUNCTIONALS))], KINDS[rng.integers(len(KINDS))]
     if xc == "tpss" and atom == MOLECULES[0][0] and "cell" not in kind:
         xc = "r2scan"  # with one orbital, TPSS has a kink at equal spins, and so no Hessian
     return Job(atom, basis, xc, kind, rng.uniform(-0.04, 0.04), 2 ** rng.uniform(-2, 4))
@@ -141,7 +151,9 @@ def compare(seed: int):
 
 
 def main(first: int, count: int) -> None:
-    tally, errors, builds = Counter(), [], {"confirmed": [], "whole search": []}
+    tally: Counter[str] = Counter()
+    errors: list[float] = []
+    builds: dict[str, list[int]] = {"confirmed": [], "whole search": []}
     for seed in range(first, first + count):
         if (outcome := compare(seed)) is None:
             tally["not converged"] += 1
@@ -159,7 +171,3 @@ def main(first: int, count: int) -> None:
     for name, counts in builds.items():
         if counts:
             print(f"{name}: {len(counts)} solutions, median {np.median(counts):g} builds, most {max(counts)}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,6 +1,6 @@
 """Whole jobs beside PySCF's, from the SCF on: an energy, an optimisation, frequencies and a spectrum.
 
-Usage: python benchmarks/whole_jobs.py    # draws whole-jobs.png
+Usage: pyscf-crop-bench --study whole_jobs    # draws whole-jobs.png
 """
 
 from statistics import geometric_mean
@@ -29,8 +29,9 @@ def time_ratio(job: str, name: str, method: str, xc: str | None, fitted: bool) -
     theirs, ours = (
         measure(with_job(case, job, STATES), mixer, 1e-9, 50) for mixer in ("cdiis", "accelerate")
     )
-    if not (theirs.converged and ours.converged):
+    if not (theirs.converged and ours.converged and ours.wall_seconds and theirs.wall_seconds):
         raise RuntimeError(f"{ours.case}: {theirs.error or ours.error or 'not converged'}")
+    assert ours.energy is not None and theirs.energy is not None
     apart = abs(np.subtract(ours.values, theirs.values)).max(initial=0)
     print(
         f"{ours.case} | builds and products {theirs.all_builds}, {ours.all_builds}",
@@ -68,7 +69,3 @@ def main() -> None:
     for job, column in zip(JOBS, ratios.T, strict=True):
         print(job, column.round(2), f"DFT {geometric_mean(column[in_dft]):.2f}")
     draw(ratios)
-
-
-if __name__ == "__main__":
-    main()

@@ -64,9 +64,10 @@ class PeriodicInteraction:
                 self._hubbard = Hubbard(mf, kpts[self._indices], overlap)
             except private.Missing as error:
                 lib.logger.warn(mf, "CROP's response model goes without the Hubbard term: %s", error)
-        self.extra = [HUBBARD] * bool(self._hubbard)
-        self.rough = [f"the orbitals beyond {cutoff:g} Eh"] * (not resolved)
-        self.rough += ["the vacuum around a wire or sheet"] * (cell.dimension < 3)
+        self.extra: list[str] = [HUBBARD] if self._hubbard else []
+        self.rough = [] if resolved else [f"the orbitals beyond {cutoff:g} Eh"]
+        if cell.dimension < 3:
+            self.rough.append("the vacuum around a wire or sheet")
         self.has_exchange, self.missing = bool(points), 0.0
         self.description = f"plane waves to {cutoff:g} Eh"
         self.nbytes = grid.nbytes

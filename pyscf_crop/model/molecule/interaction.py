@@ -28,7 +28,7 @@ from .three_centre import (
 )
 
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
-REACH = 1.0
+CORE_DEPTH = 1.0
 NEARLY_OCCUPIED = 0.1  # Eh above the highest occupied level of a guess; such a level may end up occupied
 MANY_ELECTRONS = 180  # from so many on, hypercontracted exchange takes under a third of the time of fitted
 POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis function
@@ -177,13 +177,15 @@ class MolecularInteraction:
         """The orbitals that are or may become occupied; and all, weighted by the root of their response."""
         levels, orbitals = levels_and_orbitals(overlap, fock, self.dependent)
         above_homo = levels - levels[np.clip(max(self._mol.nelec), 1, len(levels)) - 1]
-        return orbitals[:, above_homo <= NEARLY_OCCUPIED], orbitals / np.sqrt(above_homo.clip(0) + REACH)
+        return orbitals[:, above_homo <= NEARLY_OCCUPIED], orbitals / np.sqrt(above_homo.clip(0) + CORE_DEPTH)
 
     def _hypercontracted(
         self, overlap: np.ndarray, fock: np.ndarray, points: int
     ) -> HypercontractedIntegrals:
         mol = self._mol
-        orbitals, weights = frontier_orbitals(overlap, fock, mol.nelectron, REACH, hypercontracted.DEPENDENT)
+        orbitals, weights = frontier_orbitals(
+            overlap, fock, mol.nelectron, CORE_DEPTH, hypercontracted.DEPENDENT
+        )
         return HypercontractedIntegrals(
             mol, self._bases[LEAN], self._method, orbitals * weights, points * mol.nao
         )

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from ...mixing.system import Point, System, adjoint
 from ..spin import PAULI
 
-STRAIGHT = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
+SYMMETRIC = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
 STILL = 1e-2  # a density that changes by less in a turn of one radian has no direction
 STARTS = 6  # of the search for the mirror planes; it has up to three angles and few local minima
 
@@ -26,8 +26,8 @@ def rigid_rotations(mol: Any, system: System, h1e: np.ndarray, collinear: bool =
         return []
     _, extent, axes = np.linalg.svd(mol.atom_coords() - mol.atom_coord(0))
     turns = np.zeros((0, n, n))
-    axes = np.eye(3) if extent[0] < STRAIGHT else axes[:1]
-    if is_straight := extent[1:].max(initial=0) < STRAIGHT:
+    axes = np.eye(3) if extent[0] < SYMMETRIC else axes[:1]
+    if is_straight := extent[1:].max(initial=0) < SYMMETRIC:
         with mol.with_common_origin(mol.atom_coord(0)):
             turns = np.tensordot(axes, mol.intor("int1e_cg_irxp"), 1)
     if len(x) == 2 * n:
@@ -39,7 +39,7 @@ def rigid_rotations(mol: Any, system: System, h1e: np.ndarray, collinear: bool =
     if not len(turns):
         return []
     core, generators = adjoint(x) @ h1e @ x, adjoint(x) @ turns @ x
-    return [a for a in generators if abs(a @ core - core @ a).max() < STRAIGHT * abs(core).max()]
+    return [a for a in generators if abs(a @ core - core @ a).max() < SYMMETRIC * abs(core).max()]
 
 
 class Orientation:
@@ -54,10 +54,10 @@ class Orientation:
         x, points = system.x[0], mol.atom_coords() - mol.atom_coord(0)
         if mol.symmetry or len(x) != mol.nao or not (turns := rigid_rotations(mol, system, h1e)):
             return None
-        normals = [i for i in range(3) if abs(points[:, i]).max() < STRAIGHT]
+        normals = [i for i in range(3) if abs(points[:, i]).max() < SYMMETRIC]
         mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
         core = x.T @ h1e @ x
-        mirrors = [m for m in mirrors if abs(m @ core @ m - core).max() < STRAIGHT * abs(core).max()]
+        mirrors = [m for m in mirrors if abs(m @ core @ m - core).max() < SYMMETRIC * abs(core).max()]
         return cls(system, np.array(turns), mirrors)
 
     def has_mirrors(self, point: Point, tolerance: float) -> bool:

@@ -20,6 +20,7 @@ from pyscf_crop.benchmark.cli import main
 from pyscf_crop.benchmark.measure import Result, measure
 from pyscf_crop.benchmark.plots import style_of
 from pyscf_crop.benchmark.store import Store
+from pyscf_crop.benchmark.studies import STUDIES
 
 SMALL = replace(runner.WARM_UP, name="lih")
 
@@ -158,7 +159,7 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
 
 @pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4), (4, 2)])
 def test_stored_results_open_whole(tmp_path, version, count):
-    shutil.copy(Path(__file__).parent / "data" / f"results-v{version}.json", tmp_path / "results.json")
+    shutil.copy(Path(__file__).parents[1] / "data" / f"results-v{version}.json", tmp_path / "results.json")
     with closing(Store(tmp_path)) as store:
         loaded = [
             vars(result) | {"above_lowest": store.above_lowest(result)} for result in store.results.values()
@@ -167,7 +168,7 @@ def test_stored_results_open_whole(tmp_path, version, count):
 
 
 def test_a_finished_folder_of_an_older_release_is_shown_and_left_alone(tmp_path, capsys):
-    original = Path(__file__).parent / "data" / "results-v1.json"
+    original = Path(__file__).parents[1] / "data" / "results-v1.json"
     shutil.copy(original, tmp_path / "results.json")
     (case,) = {result["case"] for result in results(tmp_path)}
     arguments = ["everyday", "hard", "--cases", case, "--out", str(tmp_path), "--mixers"]
@@ -193,6 +194,13 @@ def test_each_contender_has_a_colour_of_its_own():
     assert style_of("crop:3")["color"] == style_of("crop")["color"] and style_of("crop:3") != style_of("crop")
 
 
-def test_every_script_of_the_measured_results_imports():
-    scripts = sorted((Path(__file__).parents[1] / "benchmarks").glob("*.py"))
-    assert scripts and all(import_module(script.stem).__doc__ for script in scripts)
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_study_says_what_it_does(name, capsys):
+    assert main(["--study", name, "--help"]) == 0 and len(capsys.readouterr().out) > 60
+    assert callable(import_module(f"pyscf_crop.benchmark.studies.{name}").main)
+
+
+def test_a_study_runs_with_its_arguments(capsys):
+    assert main(["--study", "missed_roots", "8", "1"]) == 0 and "'spectra': 10" in capsys.readouterr().out
+    assert main(["--study", "missed_roots", "8"]) == 2 and "'count'" in capsys.readouterr().err
+    assert main(["--study", "none"]) == 2 and "choose from" in capsys.readouterr().err

@@ -13,8 +13,9 @@ from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
 from pyscf_crop.mixing.trust import TrustRegion
-from pyscf_crop.scf.modelling import Stepper
 from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.scf.steps.state_search import StateSearch
+from pyscf_crop.scf.steps.trust_region import TrustRegionSteps
 
 
 def singlet_oxygen(bond=1.21):
@@ -36,7 +37,7 @@ def gradient(mf):
 def test_a_minimum_with_a_hole_below_the_highest_occupied_level(make):
     mf = accelerate(make())
     log, builds = capture_log(mf, 2), count_builds(mf)
-    assert solve(mf).converged and len(builds) <= 20 and gradient(mf) < 1e-4
+    assert solve(mf).converged and len(builds) <= 10 and gradient(mf) < 1e-4
     assert mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-8, rel=0)
     assert (np.diff(mf.mo_occ) <= 0).all()
     spins = zip(np.atleast_2d(mf.mo_energy), np.atleast_2d(mf.mo_occ), strict=True)
@@ -61,17 +62,27 @@ def test_a_bare_mixer_says_to_use_accelerate_and_smearing_works():
 
 @pytest.mark.parametrize("precondition", [True, False])
 def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch, precondition):
-    downhill = Stepper.downhill
-    monkeypatch.setattr(Stepper, "downhill", lambda *a, **k: replace(downhill(*a, **k), aufbau=False))
-    mf = scf.RHF(molecule("O 0 0 0; H 0 .76 .59; H 0 -.76 .59"))
+    lowest, steps = StateSearch.lowest, []
+
+    def with_hole(*args):
+        steps.append(replace(lowest(*args), aufbau=False))
+        return steps[-1]
+
+    monkeypatch.setattr(StateSearch, "lowest", with_hole)
+    monkeypatch.setattr(TrustRegionSteps, "_mixing_will_do", lambda *_: False)
+    mf = ks(molecule("O 0 0 0; H 0 .76 .59; H 0 -.76 .59"))
     log = capture_log(mf, 2)
-    assert solve(mf, CROPDIIS(precondition=precondition)).converged and "cannot hold" not in log.getvalue()
+    assert solve(mf, CROPDIIS(precondition=precondition)).converged
+    assert steps and "cannot hold" not in log.getvalue()
 
 
 def test_a_restricted_open_shell_in_dft():
     mf = accelerate(dft.ROKS(molecule("O 0 0 0; H 0 0 .97", spin=1), xc="tpss"))
     mf.grids.atom_grid = (35, 86)
-    assert solve(mf, init_guess="atom").converged and mf.e_tot == pytest.approx(-75.71308, abs=2e-4)
+    assert solve(mf, init_guess="atom").converged
+    assert mf.e_tot == pytest.approx(
+        -75.71308, abs=2e-4
+    )  # the shell's orientation on this grid is worth 1e-4
 
 
 @pytest.mark.parametrize("xc", [None, "b3lyp"])
@@ -82,11 +93,11 @@ def test_a_linear_radical_keeps_its_labels(xc):
 
     mf, lower = accelerate(make(True)), solve(make("C2v"))
     log = capture_log(mf, 3)
-    assert solve(mf).converged and mf.e_tot == pytest.approx(lower.e_tot, abs=1e-5)
+    assert solve(mf).converged and mf.e_tot == pytest.approx(lower.e_tot, abs=1e-7, rel=0)
     assert log.getvalue().count("keep their labels") == 1
     assert sorted(mf.get_irrep_nelec()[irrep] for irrep in ("E1x", "E1y")) == [(1, 1), (2, 1)]
     if not xc:
-        assert mp.MP2(mf).kernel()[0] == pytest.approx(mp.MP2(lower).kernel()[0], abs=1e-4)
+        assert mp.MP2(mf).kernel()[0] == pytest.approx(mp.MP2(lower).kernel()[0], abs=2e-5)
 
 
 @pytest.mark.parametrize("name", ["v_b3lyp", "ni_pbe", "sc_r2scan"])
@@ -94,7 +105,7 @@ def test_an_open_d_shell(name):
     case = next(case for case in suite("metals") if case.name == name)
     mf = accelerate(replace(case, basis="3-21g", grid_level=1).build())
     builds = count_builds(mf)
-    assert solve(mf).converged and len(builds) <= 30 and gradient(mf) < 1e-4
+    assert solve(mf).converged and len(builds) <= 15 and gradient(mf) < 1e-4
 
 
 @pytest.mark.parametrize("extrapolate", [True, False])

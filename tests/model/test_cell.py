@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, count_builds, matrices, model_error, solve
+from helpers import OLD_PYSCF, ROUTES, cell, count_builds, matrices, model_error, solve, with_k
 from pyscf import lib
 from pyscf.pbc import dft, gto, scf
 
@@ -15,22 +15,6 @@ from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 
 CASES = {case.name: case for case in suite("solids")}
-BASIS = {"H": [[0, [1.2, 1]], [0, [0.5, 1]], [1, [0.7, 1]]]}
-
-
-def cell(**options):
-    """Two hydrogen atoms, without any symmetry."""
-    defaults = {
-        "a": [[2.2, 0, 0], [0.3, 2.2, 0], [0, 0, 2.4]],
-        "mesh": [13] * 3,
-        "atom": "H 0 0 0; H .3 .2 .8",
-    }
-    return gto.M(basis=BASIS, pseudo="gth-pade", precision=1e-6, verbose=0, **defaults | options)
-
-
-def with_k(cls, crystal=None, centre=None, **options):
-    crystal = crystal or cell()
-    return cls(crystal, crystal.make_kpts([3, 1, 1], scaled_center=centre), **options)
 
 
 def with_symmetry():

@@ -15,7 +15,7 @@ ENERGY = -7.8618647698
 
 
 def stored(release):
-    return pickle.loads((Path(__file__).parent / f"data/objects-{release}.pickle").read_bytes())
+    return pickle.loads((Path(__file__).parents[1] / f"data/objects-{release}.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])

@@ -8,7 +8,7 @@ from pyscf import scf
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.mixing.progress import Progress
 from pyscf_crop.mixing.trust import MAX_CLIMB
-from pyscf_crop.model import allowance as work
+from pyscf_crop.model import allowance
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 
@@ -68,7 +68,7 @@ def test_a_stall_keeps_the_lowest_point(monkeypatch):
 
     def note(_):
         if run := mf.diis.run_of(mf):
-            centres.append(run.trust.centre.energy)
+            centres.append(run.algorithm.trust.centre.energy)
 
     mf.run(init_guess="1e", max_cycle=6, callback=note)
     assert any("stagnation" in cycle.safeguard for cycle in mf.diis.record)
@@ -87,8 +87,8 @@ def test_the_search_for_other_states_spends_from_the_allowance(monkeypatch):
         return model_steps(mf)
 
     generous = first_steps()
-    monkeypatch.setattr(work, "UNNOTICED", 0.02)
-    assert first_steps() < min(generous, first_steps(stable=True), 4 * work.FEWEST_STEPS)
+    monkeypatch.setattr(allowance, "UNNOTICED", 0.02)
+    assert first_steps() < min(generous, first_steps(stable=True), 4 * allowance.FEWEST_STEPS)
 
 
 def test_quick_builds_get_no_model_while_mixing_converges():
@@ -112,8 +112,8 @@ def test_a_model_hamiltonian_takes_mixing_steps():
 def test_the_estimated_cost_follows_the_size_and_the_kind_of_build():
     def cost(mf):
         s = mf.get_ovlp()
-        return work.build_cost(mf, system_of(s, mf.get_fock(dm=mf.get_init_guess()), mf))
+        return allowance.build_cost(mf, system_of(s, mf.get_fock(dm=mf.get_init_guess()), mf))
 
     small, large = (cost(scf.RHF(molecule(basis=basis))) for basis in ("6-31g", "cc-pvtz"))
     direct = cost(scf.RHF(molecule(basis="cc-pvtz")).set(_is_mem_enough=lambda: False))
-    assert small < work.OVERHEAD < large < direct and cost(molecule().RKS()) > 10 * work.OVERHEAD
+    assert small < allowance.OVERHEAD < large < direct and cost(molecule().RKS()) > 10 * allowance.OVERHEAD

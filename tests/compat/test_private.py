@@ -5,14 +5,13 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import capture_log, ks, molecule, solve
+from helpers import capture_log, ks, molecule, solve, with_k
 from pyscf import cc, dft, scf
 from pyscf.pbc import dft as pbc_dft
-from test_solids import with_k
 
 import pyscf_crop
 from pyscf_crop import accelerate, stability
-from pyscf_crop.compat import private
+from pyscf_crop.compat import frames, private
 
 pytestmark = pytest.mark.usefixtures("model_at_once")
 
@@ -54,13 +53,18 @@ def hide(monkeypatch):
 
 
 def test_no_other_file_uses_a_private_name():
-    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    sources = {
+        path: path.read_text(encoding="utf-8")
+        for path in PACKAGE.rglob("*.py")
+        if "studies" not in path.parts
+    }
     own = set(
         re.findall(r"(?:def |self\.|^ +)(_[a-z]\w*)(?:\(|[:,]| =)", "".join(sources.values()), re.MULTILINE)
     )
     for path, source in sources.items():
         used = set(re.findall(r"""[."](_[a-zA-Z]\w*)""", source)) - own - {"_exit", "_replace", "_crop_"}
-        assert path.name == "private.py" or not (used or "f_locals" in source), (path.name, used)
+        assert path.name == "private.py" or not used, (path.name, used)
+        assert path.name == "frames.py" or not re.search("f_locals|f_back|currentframe", source), path.name
 
 
 def test_every_required_name_is_tested():
@@ -83,7 +87,7 @@ def renamed(function, name):
     return scope[function.__name__]
 
 
-@pytest.mark.parametrize("name", [name for name in private.LOOP if name not in ("dm0", "conv_check", "s1e")])
+@pytest.mark.parametrize("name", [name for name in frames.LOOP if name not in ("dm0", "conv_check", "s1e")])
 def test_without_a_variable_of_the_loop(name, monkeypatch):
     expected = solve(direct()).e_tot
     monkeypatch.setattr(scf.hf, "kernel", renamed(scf.hf.kernel, name))
@@ -96,8 +100,8 @@ def test_without_a_variable_of_the_loop(name, monkeypatch):
 @pytest.mark.parametrize("name", ["dm0", "conv_check", "s1e", "level_shift_factor"])
 def test_without_a_variable_that_is_also_a_keyword(name, monkeypatch):
     """Renaming these would break PySCF's own calls, so the package looks for another name."""
-    group = "GET_FOCK" if name in private.GET_FOCK else "LOOP"
-    monkeypatch.setattr(private, group, tuple(n + "_old" * (n == name) for n in getattr(private, group)))
+    group = "GET_FOCK" if name in frames.GET_FOCK else "LOOP"
+    monkeypatch.setattr(frames, group, tuple(n + "_old" * (n == name) for n in getattr(frames, group)))
     mf = accelerate(direct())
     log = capture_log(mf, 2)
     assert solve(mf).e_tot == pytest.approx(solve(direct()).e_tot, abs=1e-8, rel=0)

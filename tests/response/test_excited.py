@@ -66,7 +66,7 @@ def test_degenerate_and_dark_states(form, symmetry, count):
     )
     log = capture_log(td, 3)
     td.analyze()
-    assert not symmetry or "???" not in log.getvalue()
+    assert "Excited State" in log.getvalue() and "???" not in log.getvalue()
 
 
 @pytest.mark.parametrize("seed", [0, 3, 7, 8])

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, capture_log, cation, count_builds, ks, molecule, solve
+from helpers import OLD_PYSCF, capture_log, cation, cell, count_builds, ks, molecule, solve, with_k
 from pyscf import dft, lib, scf, sgx, solvent
-from test_solids import cell, with_k
 
 from pyscf_crop import accelerate, stability
 from pyscf_crop.benchmark.studies import verdicts

@@ -4,7 +4,18 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
+from helpers import (
+    OLD_PYSCF,
+    WATER,
+    capture_log,
+    cation,
+    count_builds,
+    hubbard,
+    ks,
+    molecule,
+    pyscf_eigenvalue,
+    solve,
+)
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -13,8 +24,7 @@ from pyscf.soscf import newton_ah
 from pyscf_crop import CROPDIIS, accelerate, stability
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.benchmark.measure import Meter, Result
-from pyscf_crop.benchmark.studies import saddles
-from pyscf_crop.plugin import saddle_points as downhill
+from pyscf_crop.plugin import saddle_points
 
 CASES = {case.name: case for case in suite("saddles")}
 
@@ -46,7 +56,7 @@ def chain():
 @pytest.mark.skipif(OLD_PYSCF, reason="it does not log its eigenvalue")
 def test_eigenvalue_is_pyscfs(make):
     mf = solve(accelerate(make()))
-    result, expected = stability(mf), saddles.pyscf_eigenvalue(mf)
+    result, expected = stability(mf), pyscf_eigenvalue(mf)
     assert result.eigenvalue == pytest.approx(expected, abs=0.01 if expected > 0.02 else 5e-4)
     assert result.stable == (expected > 0)
 
@@ -134,7 +144,7 @@ def test_stable_ends_at_a_minimum(name):
     log = capture_log(mf, 3)
     assert solve(mf).converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-4
     assert "WARN" not in log.getvalue()
-    assert OLD_PYSCF or saddles.pyscf_eigenvalue(mf) > -saddles.CLEAR
+    assert OLD_PYSCF or pyscf_eigenvalue(mf) > -0.002  # flat, but for the grid
 
 
 @pytest.mark.parametrize("make", [equal_spins, chain])
@@ -183,7 +193,9 @@ def test_a_scanner_leaves_the_restricted_curve():
 
 
 def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
-    monkeypatch.setattr(downhill, "_downhill", lambda analysis, _: analysis.system.native(analysis.point.dm))
+    monkeypatch.setattr(
+        saddle_points, "_downhill", lambda analysis, _: analysis.system.native(analysis.point.dm)
+    )
     mf = accelerate(equal_spins(), stable=True).set(chkfile=str(tmp_path / "chk"))
     log = capture_log(mf, 2)
     assert solve(mf).converged and mf.e_tot == pytest.approx(solve(equal_spins()).e_tot, abs=1e-9, rel=0)

@@ -12,7 +12,7 @@ from pyscf import cc, scf
 
 from pyscf_crop import CROPDIIS, VectorCROPDIIS, accelerate
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture

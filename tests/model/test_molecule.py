@@ -152,7 +152,9 @@ def test_screening_saves_model_steps(monkeypatch, make):
         return mf.e_tot, sum(cycle.model_steps for cycle in mf.diis.record)
 
     energy, steps = run()
-    monkeypatch.setattr(response, "Screening", lambda system, orbitals, pairs: orbitals.precondition)
+    monkeypatch.setattr(
+        response, "CoulombPreconditioner", lambda system, orbitals, pairs: orbitals.precondition
+    )
     plain_energy, plain_steps = run()
     assert energy == pytest.approx(plain_energy, abs=1e-8, rel=0) and steps < plain_steps
 

@@ -1,0 +1,50 @@
+"""Minima on which PySCF's own loop cannot end. `accelerate` lifts these limits, and a bare mixer cannot."""
+
+from ..mixing.problem import Problem
+from ..mixing.rotations import Orbitals
+from ..mixing.system import Point, System
+from .filling import keeps_state
+from .steps.interface import Context, Step
+
+LEVELS_SETTLED = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
+UNEVEN_CYCLES = 3  # in a row, after which an unevenly filled shell is no passing stage
+STARTS_AGAIN = (
+    "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
+    "it. This run starts again as plain DIIS, which may end higher, or not converge."
+)
+NOT_AUFBAU = "filling its lowest levels gives another state, so the last, unmixed step would undo it"
+UNEVEN = "it fills a degenerate shell unevenly, which the point group forbids"
+
+
+def breaks_degeneracy(system: System, problem: Problem, present: Point, step: Step | None) -> bool:
+    """Whether PySCF's treatment of the point group would keep its loop from converging here."""
+    if not system.has_symmetry:
+        return False
+    if problem.cylindrical and not system.is_cylindrical((step.point if step else present).dm):
+        return True
+    # Under smearing, the loop's gradient includes the elements that symmetry forbids.
+    return problem.fractional and system.asymmetry(present.fock) > max(problem.tolerance, 100 * present.norm)
+
+
+class LoopLimits:
+    def __init__(self, system: System) -> None:
+        self._system, self._uneven_cycles = system, 0
+
+    def obstacle(self, problem: Problem, context: Context, step: Step | None, uneven: bool) -> str | None:
+        """Why the loop cannot end where the run is going, if so.
+
+        A violation of the aufbau rule counts only near convergence, since many vanish on the way, and only if
+        the real Fock matrix has it too: the `step` may be to a state that the next build refuses.
+        """
+        trial = context.trial
+        if trial is None or step is None or not problem.minimises:
+            return None
+        self._uneven_cycles = self._uneven_cycles + 1 if uneven else 0
+        if self._uneven_cycles >= UNEVEN_CYCLES:
+            return UNEVEN
+        if step.aufbau or trial.norm >= LEVELS_SETTLED * problem.tolerance:
+            return None
+        real = Orbitals(self._system, trial).settled()
+        if keeps_state(context.call.mf, self._system, problem, real, context.loop.lasting_shift):
+            return None
+        return NOT_AUFBAU

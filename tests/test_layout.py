@@ -1,0 +1,33 @@
+"""What docs/code.md says of the package's structure."""
+
+import ast
+from collections import Counter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pyscf_crop
+
+PACKAGE = Path(pyscf_crop.__file__).parent
+LAYERS = "benchmark plugin response scf model diis mixing solvers linalg support compat".split()  # noqa: SIM905
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/**/*.py")}
+
+
+def test_imports_run_one_way():
+    checked = 0
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level and path.parts[0] in LAYERS:
+                name = resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(["top", *path.parts[:-1]])
+                )
+                if "." in name:
+                    assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(path.parts[0]), (path, name)
+                    checked += 1
+    assert checked > 100
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
