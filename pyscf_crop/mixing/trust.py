@@ -11,10 +11,12 @@ lies lower becomes the centre. This is Levenberg and Marquardt's form of a trust
 
 Whatever p is, a step also obeys
 
-    tr F0 (D - D0) <= MAX_CLIMB.
+    tr F0 (D - D0) <= climb.
 
 The left side is the real energy to first order. A step can gain against it only by a negative curvature: that
 of exchange and correlation, or of the history's correction. Those are what the model knows least well.
+The bound is `MAX_CLIMB`, but widens for the next step whenever one has reached it and has gained as
+predicted.
 """
 
 from dataclasses import dataclass, replace
@@ -29,6 +31,7 @@ from .system import SAME_STATE, Point, System
 MAX_CLIMB = 0.03
 SHORT_STEP = 0.01  # a change of the density over which the trapezoid rule gives the energy to a percent
 GOOD = 0.5  # share of the predicted gain
+WIDENED = 4  # times the climb of a good step: twice its length
 RELAXED = 4  # a good step undoes two doublings
 
 
@@ -39,6 +42,7 @@ class TrustRegion:
     centre: Point | None = None
     penalty: float = 0.0
     refused: tuple[np.ndarray, ...] = ()
+    climb: float = MAX_CLIMB
 
     def judged(self, system: System, problem: Problem, point: Point, predicted: float) -> "TrustRegion":
         """After a real build at `point`, where the energy was `predicted` to change by so much."""
@@ -46,12 +50,14 @@ class TrustRegion:
         if centre is None:
             return replace(self, centre=point)
         actual = energy_change(system, centre, point) - problem.noise
+        climb = MAX_CLIMB
         if actual <= GOOD * predicted:
             penalty /= RELAXED
+            climb = max(climb, WIDENED * system.trace(centre.fock, point.dm - centre.dm))
         elif length := system.squared_length(point.dm - centre.dm):
             penalty += 2 * (actual - predicted) / length
         if actual <= 0:
-            return TrustRegion(point, penalty, refused)
+            return TrustRegion(point, penalty, refused, climb)
         if system.distance(point.dm, centre.dm) > SAME_STATE:
             refused = (*refused, point.dm)
         return TrustRegion(centre, penalty, refused)

@@ -21,7 +21,7 @@ PER_BYTE, PER_ELEMENT, PER_POINT = 1e-9, 5e-7, 5e-7  # a step reads the model, w
 STEPS_IN_A_CELL = 20  # for the cost of a build, whose lattice sums no simple formula gives
 
 QUICK_BUILD = OVERHEAD  # a build that costs less is cheaper than any step of the model
-UNNOTICED = 0.25  # what any run may spend; with a fifth of it, small open shells often end in a higher state
+UNNOTICED = 1.0  # what any run may spend; with a quarter of it, small open shells end in higher states
 FIRST_BUILDS = 6  # that the model saves in an easy run, and so may spend at once
 BUILDS_A_CYCLE = 2  # that each further cycle saves
 FEWEST_STEPS = 20  # of one minimisation; with fewer, it would cost real builds

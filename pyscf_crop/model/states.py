@@ -41,10 +41,12 @@ def target_for(surface: Surface, norm: float, tolerance: float) -> float:
     return min(max(surface.accuracy * norm, TIGHTEST * tolerance), LOOSEST)
 
 
-def nearest_state(surface: Surface, fill: Fill, start: Point, tolerance: float) -> Minimum:
+def nearest_state(
+    surface: Surface, fill: Fill, start: Point, tolerance: float, climb: float = MAX_CLIMB
+) -> Minimum:
     system = surface.system
     target = target_for(surface, float(np.linalg.norm(start.residual)), tolerance)
-    point, solved = minimise(system, surface, start, target, surface.model, surface.allowance, MAX_CLIMB)
+    point, solved = minimise(system, surface, start, target, surface.model, surface.allowance, climb)
     refilled = fill(Orbitals(system, point).settled())[0]
     energy, aufbau = surface.energy(point), system.distance(refilled, point.dm) < SAME_STATE
     return Minimum(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...mixing.rotations import Orbitals
 from ...mixing.system import SAME_STATE, Point
-from ...mixing.trust import MAX_CLIMB
+from ...mixing.trust import TrustRegion
 from ...model.self_consistent import solve_by_mixing
 from ...model.states import Minimum, lowest_state, nearest_state
 from ...model.surface import REACH, Surface
@@ -22,21 +22,24 @@ from .interface import Step
 
 
 class StateSearch:
-    """`refused` are the densities of states that proved too high. `swaps` tries other occupations."""
+    """The `trust` region bounds the step, and knows which states proved too high.
+
+    With `swaps`, other occupations are tried.
+    """
 
     def __init__(
         self,
         modelling: Modelling,
         fill: Occupations,
         level_shift: Any,
-        refused: tuple[np.ndarray, ...],
+        trust: TrustRegion,
         *,
         from_guess: bool = False,
         swaps: bool = False,
     ) -> None:
         self._system, self._shell, self._allowance = modelling.system, modelling.shell, modelling.allowance
         self._fill, self._tolerance, self._level_shift = fill, fill.problem.tolerance, level_shift
-        self._refused, self._from_guess = refused, from_guess
+        self._refused, self._climb, self._from_guess = trust.refused, trust.climb, from_guess
         self._swaps = (
             swaps and not modelling.failures
         )  # a model that has misled is not asked about other states
@@ -45,7 +48,7 @@ class StateSearch:
         system, centre, tolerance = self._system, surface.centre, self._tolerance
         keeps_mirrors = not self._from_guess and self._shell.keep_mirrors(surface, tolerance)
         start = surface(*self._refill(centre)) if self._from_guess else centre
-        nearest = nearest_state(surface, self._refill, start, tolerance)
+        nearest = nearest_state(surface, self._refill, start, tolerance, self._climb)
         if not (nearest.solved or self._from_guess):  # cut short: a real build comes before any other state
             return self._as_step(nearest)
 
@@ -72,7 +75,7 @@ class StateSearch:
         if (
             self._from_guess
             or self._swaps
-            or system.trace(centre.fock, state.point.dm - centre.dm) <= MAX_CLIMB
+            or system.trace(centre.fock, state.point.dm - centre.dm) <= self._climb
         ):
             return state
         return nearest  # only the model has the empty level that was filled

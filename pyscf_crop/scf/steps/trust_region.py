@@ -16,7 +16,7 @@ from pyscf import scf
 from ...mixing.problem import Problem
 from ...mixing.rotations import Orbitals
 from ...mixing.system import SAME_STATE, Point
-from ...mixing.trust import MAX_CLIMB
+from ...mixing.trust import TrustRegion
 from ...model import allowance
 from ...model.interface import Method
 from ..filling import Occupations
@@ -46,7 +46,7 @@ class TrustRegionSteps(DescentSteps):
         return Proposal(self.mixed_matrix(context, mixed), cycle)
 
     def last_step(self, fill: Occupations, last: Point) -> Step:
-        search = StateSearch(self.modelling, fill, 0.0, self.trust.refused, swaps=self._try_other_occupations)
+        search = StateSearch(self.modelling, fill, 0.0, self.trust, swaps=self._try_other_occupations)
         return self.modelling.on_surface(search.lowest, last, 0.0, list(self.history))
 
     def _minimise(self, context: Context) -> Step:
@@ -57,7 +57,7 @@ class TrustRegionSteps(DescentSteps):
 
     def _from_guess(self, context: Context, fill: Occupations) -> Step:
         problem, guess = self.problem, context.present
-        search = StateSearch(self.modelling, fill, context.loop.lasting_shift, (), from_guess=True)
+        search = StateSearch(self.modelling, fill, context.loop.lasting_shift, TrustRegion(), from_guess=True)
         step = self.modelling.on_surface(search.lowest, guess)
         refilled = self.system.distance(fill(guess)[0], step.point.dm) > OTHER_FILLING
         violates_aufbau = not (step.aufbau or problem.own_guess)
@@ -69,7 +69,7 @@ class TrustRegionSteps(DescentSteps):
         assert trust.centre is not None
         poor_guess = context.number == 1 and not problem.own_guess and trial.norm > POOR_GUESS
         swaps = self._try_other_occupations or (poor_guess and problem.free_occupations)
-        search = StateSearch(self.modelling, fill, context.loop.lasting_shift, trust.refused, swaps=swaps)
+        search = StateSearch(self.modelling, fill, context.loop.lasting_shift, trust, swaps=swaps)
         step = self.modelling.on_surface(search.lowest, trust.centre, trust.penalty, self.other_points(trial))
 
         new_state = (
@@ -114,4 +114,4 @@ class TrustRegionSteps(DescentSteps):
             return False
         fill = Occupations(context.call.mf, system, self.problem, centre.dm)
         dm = fill(mixed.shifted(system.loop_shift(context.loop.level_shift, mixed.dm)))[0]
-        return system.trace(centre.fock, dm - centre.dm) > MAX_CLIMB
+        return system.trace(centre.fock, dm - centre.dm) > self.trust.climb
