@@ -22,6 +22,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+@pytest.mark.slow
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     if "pyscf_ase" in PAGES[page]:
         pyscf_ase()
@@ -36,6 +37,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "console")))
+@pytest.mark.slow
 def test_console_blocks(page, tmp_path):
     (tmp_path / "water.xyz").write_text("3\n0 1\nO 0 0 0\nH 0 0.757 0.587\nH 0 -0.757 0.587\n")
     (tmp_path / "script.py").write_text("import sys; assert sys.argv[1:] == ['its', 'arguments']")

@@ -21,6 +21,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_example(name, tmp_path):
     done = subprocess.run(
         [sys.executable, EXAMPLES / f"{name}.py"], cwd=tmp_path, capture_output=True, text=True
@@ -47,6 +48,7 @@ def test_docstring_examples(module):
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 def test_screening_on_a_cluster_whose_worker_restarts(tmp_path):
     pytest.importorskip("distributed")
     (tmp_path / "job.py").write_text(

@@ -29,6 +29,7 @@ def results(folder):
     return json.loads((folder / "results.json").read_text())["results"]
 
 
+@pytest.mark.slow
 def test_every_case_builds_and_keeps_its_source():
     cases = [case for name in SUITES for case in suite(name)]
     assert len({case.name for case in cases}) == len(cases) and len(quick()) == 7
@@ -37,6 +38,7 @@ def test_every_case_builds_and_keeps_its_source():
 
 
 @pytest.mark.parametrize("mixer", contenders.available())
+@pytest.mark.slow
 def test_every_contender_reaches_the_same_energy(mixer):
     case = replace(SMALL, method="RHF", xc=None)
     result = measure(case, mixer, 1e-9, 100)
@@ -54,6 +56,7 @@ def test_builds_are_counted_whoever_makes_them():
     assert rcrop.history_bytes == 2 * 8 * (3 * 6**2 + 1) and 0 < rcrop.mixer_seconds < rcrop.wall_seconds
 
 
+@pytest.mark.slow
 def test_users_file_from_command_to_plots(tmp_path, capsys):
     path, out = tmp_path / r"=$\oops$ é.xyz", tmp_path / "my results"
     path.write_text("2\n\nLi 0 0 0\nH 0 0 1.6\n")
@@ -71,6 +74,7 @@ def test_users_file_from_command_to_plots(tmp_path, capsys):
     assert main(command) == 2 and results(out) == first
 
 
+@pytest.mark.slow
 def test_whole_jobs_agree_and_take_fewer_builds(tmp_path, capsys):
     (path := tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 1.5\n")
     options = ["--basis", "6-31g", "--mixers", "cdiis,accelerate", "--out", str(tmp_path), "--states"]
@@ -95,6 +99,7 @@ class Fatal(float):
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
     cases = [replace(SMALL, name="raises", xc="nonsense"), replace(SMALL, name="dies"), SMALL]
     with closing(Store(tmp_path)) as store:
@@ -107,6 +112,7 @@ def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(tmp_path, how):
     arguments = ["everyday", "--cases", "h2co_pbe,o2_hf", "--mixers", "cdiis,crop", "--out", str(tmp_path)]
     command = [sys.executable, "-m", "pyscf_crop.benchmark", *arguments]
@@ -167,6 +173,7 @@ def test_stored_results_open_whole(tmp_path, version, count):
     assert len(loaded) == count and loaded == results(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_finished_folder_of_an_older_release_is_shown_and_left_alone(tmp_path, capsys):
     original = Path(__file__).parents[1] / "data" / "results-v1.json"
     shutil.copy(original, tmp_path / "results.json")
@@ -181,6 +188,7 @@ def test_a_finished_folder_of_an_older_release_is_shown_and_left_alone(tmp_path,
 @pytest.mark.parametrize(
     ("error", "retried"), [(runner.DIED, True), ("MemoryError: 9 GiB", True), ("KeyError: x", False)]
 )
+@pytest.mark.slow
 def test_resuming_retries_what_ran_out_of_memory(tmp_path, error, retried):
     with closing(Store(tmp_path)) as store:
         store.admit([SMALL], {"conv_tol": 1e-9, "max_cycle": 100, "threads": 1})
@@ -200,6 +208,7 @@ def test_every_study_says_what_it_does(name, capsys):
     assert callable(import_module(f"pyscf_crop.benchmark.studies.{name}").main)
 
 
+@pytest.mark.slow
 def test_a_study_runs_with_its_arguments(capsys):
     assert main(["--study", "missed_roots", "8", "1"]) == 0 and "'spectra': 10" in capsys.readouterr().out
     assert main(["--study", "missed_roots", "8"]) == 2 and "'count'" in capsys.readouterr().err

@@ -56,6 +56,7 @@ def read(tmp_path, content, name="my water.xyz", say=str, **options):
         "3 water\n1 O 0.0 0.0 0.117 1 2 3\n2 H 0.0 0.757 -0.469 2 1\n3 H 0.0 -0.757 -0.469 2 1\n",
     ],
 )
+@pytest.mark.slow
 def test_files_as_people_save_them(tmp_path, content):
     assert read(tmp_path, content) == read(tmp_path, CLEAN)
 
@@ -147,6 +148,7 @@ def test_unlabelled_bohr_draws_a_note(tmp_path):
 
 
 @pytest.mark.parametrize(("frame", "z"), [(1, 0.1), (2, 0.2), (-2, 0.3), (-1, 0.4)])
+@pytest.mark.slow
 def test_a_frame_of_a_long_trajectory_takes_little_memory(tmp_path, frame, z):
     first, second, third, last = (CLEAN.replace("0.117", f"0.{i}") for i in (1, 2, 3, 4))
     content = (first + second + CLEAN * 20_000 + third + last).encode()
@@ -205,6 +207,7 @@ def test_a_missing_ase_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("comment", ["step", "3"])
 @pytest.mark.parametrize("frame", [-1, -2, -30000])
+@pytest.mark.slow
 def test_frames_from_the_end_of_a_long_trajectory(tmp_path, comment, frame):
     frames = [CLEAN.replace("water", comment).replace("0.117", f"0.1{i:05}") for i in range(30000)]
     assert read(tmp_path, "".join(frames), frame=frame).atom == read(tmp_path, frames[frame]).atom

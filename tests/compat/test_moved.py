@@ -19,6 +19,7 @@ def stored(release):
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.slow
 def test_objects_keep_their_results_and_run_again(release):
     objects = stored(release)
     mf, mixer = objects["accelerated"], objects["mixer"]

@@ -72,6 +72,7 @@ def test_every_required_name_is_tested():
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_without_an_attribute(name, hide, monkeypatch):
     expected, mf = solve(JOBS[name]()).e_tot, JOBS[name]()
     log = capture_log(mf, 2)
@@ -88,6 +89,7 @@ def renamed(function, name):
 
 
 @pytest.mark.parametrize("name", [name for name in frames.LOOP if name not in ("dm0", "conv_check", "s1e")])
+@pytest.mark.slow
 def test_without_a_variable_of_the_loop(name, monkeypatch):
     expected = solve(direct()).e_tot
     monkeypatch.setattr(scf.hf, "kernel", renamed(scf.hf.kernel, name))
@@ -98,6 +100,7 @@ def test_without_a_variable_of_the_loop(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["dm0", "conv_check", "s1e", "level_shift_factor"])
+@pytest.mark.slow
 def test_without_a_variable_that_is_also_a_keyword(name, monkeypatch):
     """Renaming these would break PySCF's own calls, so the package looks for another name."""
     group = "GET_FOCK" if name in frames.GET_FOCK else "LOOP"
@@ -109,6 +112,7 @@ def test_without_a_variable_that_is_also_a_keyword(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["_scf", "istep"])
+@pytest.mark.slow
 def test_coupled_cluster_without_its_names(name, hide, monkeypatch):
     mf = solve(scf.RHF(molecule(basis="sto-3g")))
     expected = solve(cc.CCSD(mf)).e_tot

@@ -23,6 +23,7 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("cls", MIXERS)
+@pytest.mark.slow
 def test_a_restored_mixer_goes_on_exactly(cls, tmp_path):
     *first, last = matrices(scf.ROHF(cation()), 4)
     first, last = [(s, d.sum(axis=0), f) for s, d, f in first], (last[0], last[1].sum(axis=0), last[2])
@@ -36,6 +37,7 @@ def test_a_restored_mixer_goes_on_exactly(cls, tmp_path):
 
 @pytest.mark.parametrize("early", [False, True])
 @pytest.mark.parametrize("options", [{}, {"precondition": False}, PAPER])
+@pytest.mark.slow
 def test_resuming_saves_cycles(tmp_path, options, early):
     def run(mixer, **attributes):
         mf = scf.UHF(cation()).set(diis=mixer, conv_tol=1e-12, **attributes)
@@ -52,6 +54,7 @@ def test_class_route_writes_diis_file(tmp_path):
     assert CROPDIIS().restore(tmp_path / "a.h5").get_num_vec() > 1
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_write_leaves_the_last_whole_file(tmp_path):
     script = f"""
 import os, signal, h5py
@@ -82,6 +85,7 @@ scf.RHF(gto.M(atom={WATER!r}, basis="6-31g")).run(diis=CROPDIIS(filename="a.h5")
         lambda: scf.UHF(molecule()),
     ],
 )
+@pytest.mark.slow
 def test_another_system_is_refused(saved, other):
     before = saved.read_bytes()
     with pytest.raises(ValueError, match="another system"):
@@ -123,6 +127,7 @@ def test_unusable_files_are_refused_and_left_alone(saved, spoil, message):
 
 
 @pytest.mark.parametrize("inplace", [True, False])
+@pytest.mark.slow
 def test_pyscf_resumes_from_our_file_and_we_from_its(saved, inplace):
     fresh = len(energies(scf.RHF(molecule())))
     theirs = scf.diis.CDIIS().restore(str(saved), inplace)
@@ -132,6 +137,7 @@ def test_pyscf_resumes_from_our_file_and_we_from_its(saved, inplace):
     assert mf.converged and mf.e_tot == pytest.approx(solve(scf.RHF(molecule())).e_tot, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_file_of_pyscfs_stops_no_run(tmp_path):
     name = str(tmp_path / "diis.h5")
     energy = solve(scf.RHF(molecule()), diis_file=name).e_tot
@@ -161,6 +167,7 @@ def test_a_missing_file_is_not_created(tmp_path):
 
 
 @pytest.mark.parametrize("from_amplitudes", [False, True])
+@pytest.mark.slow
 def test_coupled_cluster_resumes(tmp_path, from_amplitudes):
     mf, path = solve(scf.RHF(molecule())), str(tmp_path / "a.h5")
     whole = solve(cc.CCSD(mf), VectorCROPDIIS())

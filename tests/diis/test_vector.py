@@ -34,6 +34,7 @@ CALCULATIONS = {
 
 
 @pytest.mark.parametrize("name", CALCULATIONS)
+@pytest.mark.slow
 def test_amplitudes_and_lambda_match_pyscf(name):
     theirs = solve(CALCULATIONS[name](), **TIGHT)
     ours = solve(CALCULATIONS[name](), VectorCROPDIIS(), **TIGHT)
@@ -48,6 +49,7 @@ def test_amplitudes_and_lambda_match_pyscf(name):
 
 @pytest.mark.parametrize("first_cycles", [1, 3, 50])
 @pytest.mark.parametrize("sequel", ["solve_lambda", "kernel"])
+@pytest.mark.slow
 def test_a_used_mixer_takes_the_steps_of_a_new_one(first_cycles, sequel):
     def norms(reuse):
         mycc = solve(rccsd(), VectorCROPDIIS(), max_cycle=first_cycles).set(max_cycle=5)
@@ -58,12 +60,14 @@ def test_a_used_mixer_takes_the_steps_of_a_new_one(first_cycles, sequel):
     assert np.allclose(norms(True), norms(False), rtol=1e-3, atol=1e-10, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_scanner():
     ours, theirs = rccsd().set(diis=VectorCROPDIIS(), **TIGHT).as_scanner(), rccsd().set(**TIGHT).as_scanner()
     for atom in (WATER, WATER.replace("0.757", "0.7571")):
         assert ours(molecule(atom)) == pytest.approx(theirs(molecule(atom)), abs=1e-8, rel=0)
 
 
+@pytest.mark.slow
 def test_large_vectors_go_to_disk_in_blocks(monkeypatch):
     mf = solve(scf.RHF(molecule()))  # one for both, since rounding chooses the orbitals' signs
     in_memory = solve(cc.CCSD(mf), VectorCROPDIIS())
@@ -98,6 +102,7 @@ def test_without_the_safeguard_it_is_crop_anderson():
 
 @pytest.mark.parametrize("options", [{}, {"space": 2}, {"space": 8, "min_space": 3}, {"damp": 0.2}])
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.slow
 def test_own_loop_twice(options, given):
     mixer = VectorCROPDIIS(**options)
     for _ in range(2):
@@ -120,6 +125,7 @@ def test_non_finite_vector_leaves_the_history_intact():
 
 
 @pytest.mark.parametrize("distance", [1.7, 2.0])
+@pytest.mark.slow
 def test_a_stretched_triple_bond_is_not_lost(distance, tmp_path):
     mf = solve(scf.RHF(molecule(f"N 0 0 0; N 0 0 {distance}", "sto-3g", symmetry=True)))
     cycles = [], []

@@ -20,6 +20,7 @@ def least_norm(residuals):
 
 
 @given(st.integers(0, 999), st.booleans(), st.sampled_from([None, 1, 3]), st.sampled_from([None, np.vdot]))
+@pytest.mark.slow
 def test_any_sequence_of_changes_matches_lstsq(seed, is_complex, depth, inner):
     rng = np.random.default_rng(seed)
     history, kept = Subspace(depth, inner=inner, block=16), []

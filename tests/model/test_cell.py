@@ -39,6 +39,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_model_predicts_the_change_of_the_fock_matrix(kind):
     if OLD_PYSCF and kind.startswith("wire"):
         pytest.skip("the model does not match its exchange in one dimension")
@@ -63,6 +64,7 @@ def metal(layers):
 
 @pytest.mark.parametrize("route", ["instance", "accelerate"])
 @pytest.mark.parametrize("layers", [4, 14])
+@pytest.mark.slow
 def test_a_metal_slab_takes_few_builds_however_thick(route, layers):
     mf = ROUTES[route](metal(layers))
     builds = count_builds(mf)
@@ -71,6 +73,7 @@ def test_a_metal_slab_takes_few_builds_however_thick(route, layers):
     assert np.allclose(mf.get_occ(levels, orbitals), mf.mo_occ, atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_all_electron_cell():
     case = CASES["lih_wire_hf"]
     case = replace(
@@ -93,6 +96,7 @@ def test_bloch_functions_beyond_the_memory_are_made_anew():
     assert np.array_equal(part.density(overlap[None]), whole.density(overlap[None]))
 
 
+@pytest.mark.slow
 def test_a_dense_mesh_keeps_to_max_memory(monkeypatch):
     mf = dft.KRKS(cell(), cell().make_kpts([4, 4, 3]))
     s, dm, fock = matrices(mf, 1)[0]

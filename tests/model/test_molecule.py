@@ -22,6 +22,7 @@ XC = ["hf", "lda,vwn", "pbe", "b3lyp", "wb97x", "hse06", "tpss"]
 @pytest.mark.parametrize("xc", XC)
 @pytest.mark.parametrize("make", [molecule, cation])
 @pytest.mark.parametrize("size", [1, 1e-8])
+@pytest.mark.slow
 def test_model_predicts_the_change_of_the_fock_matrix(xc, make, size):
     mf = ks(make(), xc)
     mf.grids.level = 2
@@ -29,6 +30,7 @@ def test_model_predicts_the_change_of_the_fock_matrix(xc, make, size):
 
 
 @pytest.mark.parametrize("xc", XC)
+@pytest.mark.slow
 def test_model_saves_fock_builds(xc):
     runs = [solve, lambda mf: solve(mf, CROPDIIS()), lambda mf: solve(accelerate(mf))]
     counts = []
@@ -71,6 +73,7 @@ def test_model_of_spinors(make):
         lambda: molecule("I 0 0 0; H 0 0 1.6", "def2-tzvp", ecp={"I": "def2-tzvp"}),
     ],
 )
+@pytest.mark.slow
 def test_the_accuracy_follows_the_users_basis(make, fitted):
     mf = scf.HF(make()).density_fit() if fitted else scf.HF(make())
     assert model_error(mf) < 0.01
@@ -78,6 +81,7 @@ def test_the_accuracy_follows_the_users_basis(make, fitted):
 
 @pytest.mark.parametrize("method", ["C-PCM", "IEF-PCM", "SS(V)PE"])
 @pytest.mark.parametrize("cart", [False, True])
+@pytest.mark.slow
 def test_the_model_has_the_response_of_a_continuum(monkeypatch, method, cart):
     mf = scf.UHF(cation(cart=cart)).density_fit().PCM()
     mf.with_solvent.set(method=method, lebedev_order=11)
@@ -128,6 +132,7 @@ FAR_PAIR = f"{WATER}; F 0 0 3; H 0 0 3.9; He 0 9 0"
         lambda: two_component(scf.GHF(cation())),
     ],
 )
+@pytest.mark.slow
 def test_hypercontracted_model(hypercontraction, make):
     assert model_error(make()) < 0.06
     mf = solve(accelerate(make()), max_cycle=3)
@@ -146,6 +151,7 @@ def test_the_hypercontracted_model_has_no_subnormal_numbers():
 
 
 @pytest.mark.parametrize("make", [molecule, cation])
+@pytest.mark.slow
 def test_screening_saves_model_steps(monkeypatch, make):
     def run():
         mf = solve(accelerate(ks(make(basis="def2-svp"), "pbe")))
@@ -160,6 +166,7 @@ def test_screening_saves_model_steps(monkeypatch, make):
 
 
 @pytest.mark.parametrize(("make", "is_wide"), [(molecule, True), (cation, False)])
+@pytest.mark.slow
 def test_other_states_are_not_searched_for_under_a_wide_gap(monkeypatch, make, is_wide):
     def run():
         mf = solve(accelerate(ks(make(basis="6-31g"), "pbe")), init_guess="1e")
@@ -194,6 +201,7 @@ def test_every_row_of_elements_has_a_fitting_basis(symbol):
     assert all(np.isfinite(orthonormal_fit(aux)).all() for aux in bases.values())
 
 
+@pytest.mark.slow
 def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     mf = ks(molecule(basis="cc-pvdz"), "b3lyp")
@@ -231,6 +239,7 @@ def test_scaled_integrals_are_not_taken_for_the_molecules():
 
 @pytest.mark.parametrize("factor", [-1, -5, 4, np.nan])
 @pytest.mark.parametrize("make", [lambda: ks(molecule()), lambda: scf.UHF(cation())])
+@pytest.mark.slow
 def test_a_wrong_model_is_reined_in(monkeypatch, factor, make):
     about = response.ResponseModel.about
 

@@ -44,6 +44,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("order", [1, -1], ids=["before", "after"])
+@pytest.mark.slow
 def test_changes_commute_with_accelerate(change, order):
     if OLD_PYSCF and change.startswith(("pickle", "deepcopy")):
         pytest.skip("no SCF object can be pickled")
@@ -68,6 +69,7 @@ def test_changes_commute_with_accelerate(change, order):
         lambda mf: mf.run().Hessian().kernel(),
     ],
 )
+@pytest.mark.slow
 def test_later_methods(result):
     plain, fast = (scf.RHF(molecule(basis="sto-3g")).set(conv_tol=1e-11) for _ in range(2))
     assert np.allclose(result(accelerate(fast)), result(plain), rtol=0, atol=1e-5)
@@ -87,6 +89,7 @@ def test_newton_is_not_accelerated_in_silence():
 @pytest.mark.parametrize("max_cycle", [1, 2, 50])
 @pytest.mark.parametrize("cached", [False, True])
 @pytest.mark.usefixtures("model_at_once")
+@pytest.mark.slow
 def test_the_model_is_freed(route, max_cycle, cached):
     mf, sizes = ROUTES[route](scf.RHF(molecule())), []
     if cached:
@@ -105,6 +108,7 @@ def test_the_model_is_freed(route, max_cycle, cached):
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_copy_that_runs_in_between_changes_nothing(route):
     alone = energies(ROUTES[route](ks(cation())))
     mf, found = ROUTES[route](ks(cation())), []

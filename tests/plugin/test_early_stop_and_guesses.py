@@ -20,6 +20,7 @@ def metered(mf):
 
 
 @pytest.mark.parametrize("name", [name for name in accuracy.JOBS if "B3LYP" not in name])
+@pytest.mark.slow
 def test_an_early_stop_is_as_accurate_as_diis(name):
     if OLD_PYSCF and "smearing" in name:
         pytest.skip("the tight run is itself too rough")
@@ -39,6 +40,7 @@ def test_an_early_stop_is_as_accurate_as_diis(name):
         lambda: solvent.ddCOSMO(scf.RHF(molecule())),
     ],
 )
+@pytest.mark.slow
 def test_an_early_stop_leaves_a_consistent_result(make, tmp_path):
     mf, usual = accelerate(make()).set(chkfile=str(tmp_path / "chk")), accelerate(make(), early_stop=False)
     builds, before = (count_builds(mf), count_builds(usual)), dict(vars(mf))
@@ -80,6 +82,7 @@ def direct(mf):
         lambda: direct(scf.RHF(molecule())),
     ],
 )
+@pytest.mark.slow
 def test_a_cheap_start_leaves_the_real_calculation_alone(make):
     (mf, meter), plain = metered(make()), solve(make())
     assert solve(accelerate(mf)).e_tot == pytest.approx(plain.e_tot, abs=1e-9, rel=0)
@@ -109,6 +112,7 @@ def first_residuals(scanner, molecules, **kwargs):
 
 
 @pytest.mark.parametrize("cls", [scf.RHF, scf.UHF, scf.ROHF, scf.GHF])
+@pytest.mark.slow
 def test_guesses_improve_along_a_smooth_path(cls):
     path = [at(step) if cls is scf.RHF else at(step, charge=1, spin=1) for step in range(6)]
     ours, theirs = (accelerate(cls(path[0]), extrapolate=flag).as_scanner() for flag in (True, False))
@@ -116,6 +120,7 @@ def test_guesses_improve_along_a_smooth_path(cls):
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-9, rel=0)
 
 
+@pytest.mark.slow
 def test_a_cell_is_followed_too():
     def cell(step):
         atom = f"H 0 0 0; H 0 0 {0.8 + 0.01 * step}"
@@ -128,6 +133,7 @@ def test_a_cell_is_followed_too():
     assert scanner.converged and residuals[-1] < 1e-2 * residuals[1]
 
 
+@pytest.mark.slow
 def test_irregular_steps_and_other_molecules_fall_back():
     scanner = accelerate(scf.RHF(at(0))).as_scanner()
     others = [molecule("F 0 0 0; H 0 0 0.9"), molecule(WATER.replace("O", "S"))]
@@ -165,6 +171,7 @@ def test_a_scanner_stays_on_an_excited_state():
     assert min(energies) > ground.e_tot + 0.05
 
 
+@pytest.mark.slow
 def test_dynamics_takes_two_builds_a_step():
     mf, meter = metered(scf.RHF(molecule(basis="sto-3g")))
     ours = trajectories.dynamics(accelerate(mf), steps=12)
@@ -191,6 +198,7 @@ def test_a_term_that_the_energy_lacks_keeps_pyscfs_rule():
 
 
 @pytest.mark.parametrize(("waters", "screening"), [(3, 1e-8), (4, 1e-9)])
+@pytest.mark.slow
 def test_the_noise_of_direct_builds_does_not_keep_a_run_going(waters, screening):
     """A loose threshold makes a small cluster's energy as noisy as a large one's."""
     mol = molecule(compact.ice(waters))
@@ -199,6 +207,7 @@ def test_the_noise_of_direct_builds_does_not_keep_a_run_going(waters, screening)
     assert mf.e_tot == pytest.approx(solve(scf.RHF(mol)).e_tot, abs=50 * screening, rel=0)
 
 
+@pytest.mark.slow
 def test_the_hooks_are_silent_and_keywords_pass(capsys):
     mf = accelerate(dft.RKS(molecule(), xc="pbe").set(verbose=4)).run()
     assert "attributes" not in "".join(capsys.readouterr())

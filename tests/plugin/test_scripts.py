@@ -12,7 +12,7 @@ from pyscf_crop import accelerate
 from pyscf_crop.benchmark.studies import downstream
 from pyscf_crop.plugin.accelerate import mix_in
 
-pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="it lacks many of these methods")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(OLD_PYSCF, reason="it lacks many of these methods")]
 
 
 @pytest.mark.parametrize(

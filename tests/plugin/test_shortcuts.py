@@ -7,6 +7,8 @@ from pyscf import dft, scf, sgx, solvent
 
 from pyscf_crop import accelerate
 
+pytestmark = pytest.mark.slow
+
 METHANE = "C 0 0 0; H .63 .63 .63; H -.63 -.63 .63; H -.63 .63 -.63; H .63 -.63 -.63"
 
 

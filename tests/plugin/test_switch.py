@@ -16,6 +16,8 @@ from pyscf import hessian, scf, tdscf
 import pyscf_crop
 from pyscf_crop import CROPDIIS
 
+pytestmark = pytest.mark.slow
+
 
 def mixer_and_start(mf):
     seen = []

@@ -44,6 +44,7 @@ HESSIANS = {
 
 @pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
 @pytest.mark.parametrize("name", HESSIANS)
+@pytest.mark.slow
 def test_the_hessian_is_pyscfs_in_fewer_products(name):
     mf = solve(HESSIANS[name]())
     with measured(mf) as ours:
@@ -103,6 +104,7 @@ def dense_solution(mf, h1, frequency):
 @pytest.mark.parametrize("make", [scf.RHF, lambda mol: ks(mol, "b3lyp")])
 @pytest.mark.parametrize("operator", ["int1e_r", "int1e_cg_irxp", "int1e_irp"])
 @pytest.mark.parametrize("frequency", [0.0, 0.1, 0.4])  # the last lies above the first excitation
+@pytest.mark.slow
 def test_any_perturbation_against_the_dense_equations(make, operator, frequency):
     mf = solve(make(molecule()))
     found, h1 = solve_response(mf, h1 := mf.mol.intor(operator)[:3], frequency=frequency, conv_tol=1e-9), h1
@@ -194,6 +196,7 @@ def test_polarizabilities_of_pyscf_properties(make):
 
 @pytest.mark.parametrize("hypercontracted", [False, True])
 @pytest.mark.parametrize("make", [lambda: ks(molecule(), "tpssh"), lambda: ks(cation(), "camb3lyp")])
+@pytest.mark.slow
 def test_the_models_products_are_near_the_real_ones(make, hypercontracted, monkeypatch):
     if hypercontracted:
         monkeypatch.setattr(interaction, "MANY_ELECTRONS", 0)

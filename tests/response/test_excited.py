@@ -44,6 +44,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_pyscfs_states_in_fewer_products(name):
     td = JOBS[name]()
     plain = td.undo_accelerate()
@@ -59,6 +60,7 @@ def test_pyscfs_states_in_fewer_products(name):
 @pytest.mark.parametrize("form", ["TDA", "TDHF"])
 @pytest.mark.parametrize("symmetry", [False, "D2h"])
 @pytest.mark.parametrize("count", [1, 2, 4])  # some cut a degenerate level
+@pytest.mark.slow
 def test_degenerate_and_dark_states(form, symmetry, count):
     td = made(scf.RHF(molecule(NITROGEN, symmetry=symmetry)), form, nstates=count)
     assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:count], abs=1e-7) and all(
@@ -70,6 +72,7 @@ def test_degenerate_and_dark_states(form, symmetry, count):
 
 
 @pytest.mark.parametrize("seed", [0, 3, 7, 8])
+@pytest.mark.slow
 def test_a_slice_of_the_random_cases(seed):
     assert missed_roots.check(seed, counts=(1, 5)) == {"spectra": 2}
 
@@ -83,6 +86,7 @@ def assert_complete(td, turns=0):
 
 @pytest.mark.parametrize("model", ["PCM", "ddCOSMO"])
 @pytest.mark.parametrize(("form", "count"), [("TDA", 6), ("TDHF", 4)])
+@pytest.mark.slow
 def test_a_bright_state_that_the_solvent_lowers(model, form, count):
     mf = getattr(scf.RHF(molecule("C 0 0 .601; C 0 0 -.601; H 0 0 1.663; H 0 0 -1.663")), model)()
     mf.with_solvent.lebedev_order = 11
@@ -97,6 +101,7 @@ def test_a_valence_triplet_among_diffuse_levels():
     assert_complete(made(scf.RHF(mol), "TDHF", singlet=False, nstates=3))
 
 
+@pytest.mark.slow
 def test_a_triplet_that_a_meta_gga_misplaces_in_the_model():
     mf = ks(molecule("Be 0 0 0; Be 0 0 6; O 0 0 7.33", "3-21g"), "m06l")
     mf.grids.level = 1
@@ -114,6 +119,7 @@ def test_a_triplet_that_a_meta_gga_misplaces_in_the_model():
         ("F", 1, None, 2),
     ],
 )
+@pytest.mark.slow
 def test_a_free_rotation_is_left_out_and_named(atom, spin, xc, turns):
     mol = molecule(atom, spin=spin)
     mf = ks(mol, xc) if xc else scf.UHF(mol)
@@ -124,6 +130,7 @@ def test_a_free_rotation_is_left_out_and_named(atom, spin, xc, turns):
     assert f"Left out: {turns} root" in log and "WARN" not in log and cost.products < 30
 
 
+@pytest.mark.slow
 def test_casidas_form_keeps_states_under_0_86_ev():
     td = made(ks(molecule("C 0 0 0; C 0 0 1.21; H 0 0 -1.06", spin=1), "pbe"), "TDDFT", nstates=3)
     assert "WARN" not in assert_complete(td) and td.e[1] < np.sqrt(td.positive_eig_threshold)
@@ -145,6 +152,7 @@ def test_symmetry_for_a_molecule_without_any():
     assert_complete(made(scf.RHF(mol), "TDA"))
 
 
+@pytest.mark.slow
 def test_converged_holds_on_a_grid_that_couples_the_irreps():
     td = made(ks(molecule("N .1 .2 .3; N .6 .9 .98", symmetry=True), "m062x"), "TDA", nstates=4).run()
     x = np.sqrt(2) * np.array([x.ravel() for x, _ in td.xy])
@@ -152,6 +160,7 @@ def test_converged_holds_on_a_grid_that_couples_the_irreps():
     assert all(td.converged) and residuals.max() < td.conv_tol
 
 
+@pytest.mark.slow
 def test_charge_transfer_and_rydberg_states():
     td = made(ks(molecule("Li 0 0 0; H 0 0 1.6; H 0 0 8; F 0 0 8.92", "6-31++g"), "pbe0"), "TDA", nstates=12)
     assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:12], abs=1e-6)

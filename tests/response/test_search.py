@@ -60,6 +60,7 @@ def own_functional(mol):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_term_that_the_model_lacks_is_named_and_counted(make, lacks):
     mf = solve(equal_spins(make()))
     result = stability(mf)
@@ -67,6 +68,7 @@ def test_a_term_that_the_model_lacks_is_named_and_counted(make, lacks):
     assert result.eigenvalue == pytest.approx(verdicts.lowest_curvature(mf), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_cell_says_what_its_cutoff_and_its_memory_leave_out(monkeypatch):
     from pyscf.pbc.scf import KRHF
 
@@ -148,6 +150,7 @@ WRAPPERS = {
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("order", [1, -1], ids=["after", "before"])
+@pytest.mark.slow
 def test_stable_works_beside_any_wrapper(wrapper, order):
     mf = equal_spins(scf.UHF(hydrogen(2.5)))
     for step in (lambda mf: accelerate(mf, stable=True), WRAPPERS[wrapper])[::order]:
@@ -187,6 +190,7 @@ def test_unknown_code_is_not_asked_about_two_spins():
 
 @new_pyscf
 @pytest.mark.parametrize("seed", [2, 3, 6, 8, 11, 13])
+@pytest.mark.slow
 def test_a_slice_of_the_benchmark(seed, monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     _, result, expected, wrong = verdicts.compare(seed)

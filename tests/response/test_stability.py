@@ -54,6 +54,7 @@ def chain():
     ],
 )
 @pytest.mark.skipif(OLD_PYSCF, reason="it does not log its eigenvalue")
+@pytest.mark.slow
 def test_eigenvalue_is_pyscfs(make):
     mf = solve(accelerate(make()))
     result, expected = stability(mf), pyscf_eigenvalue(mf)
@@ -77,6 +78,7 @@ def test_no_rotation_at_all(atom):
     assert stability(solve(scf.RHF(molecule(atom, "sto-3g", symmetry=True)))).eigenvalue == np.inf
 
 
+@pytest.mark.slow
 def test_an_analysis_changes_nothing():
     mf = solve(solvent.ddCOSMO(scf.RHF(molecule())))
     builds = count_builds(mf)
@@ -139,6 +141,7 @@ def test_what_cannot_be_analysed_is_named(make, error, cause):
 
 
 @pytest.mark.parametrize("name", ["li3_ghf", "tio_1.62_uhf", "n2_1.8_rhf", "o2_1.8_roks_pbe0", "h3_gks_pbe0"])
+@pytest.mark.slow
 def test_stable_ends_at_a_minimum(name):
     mf = accelerate(CASES[name].build(), stable=True)
     log = capture_log(mf, 3)
@@ -149,6 +152,7 @@ def test_stable_ends_at_a_minimum(name):
 
 @pytest.mark.parametrize("make", [equal_spins, chain])
 @pytest.mark.parametrize("precondition", [True, False])
+@pytest.mark.slow
 def test_equal_spin_densities_break_symmetry(make, precondition):
     mf = accelerate(make().set(diis=CROPDIIS(precondition=precondition)), stable=True)
     log = capture_log(mf, 3)
@@ -218,6 +222,7 @@ def test_by_default_a_saddle_point_is_reported_and_kept(make, warns):
     assert ("stable=True" in log.getvalue()) == warns
 
 
+@pytest.mark.slow
 def test_a_level_shift_holds_no_state_that_the_user_did_not_give():
     def stretched(length):
         return molecule(f"N 0 0 0; N 0 0 {length}")

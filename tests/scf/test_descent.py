@@ -25,6 +25,7 @@ def model_steps(mf):
 @pytest.mark.parametrize(
     ("xc", "energy"), [("scan", -7.4791767), ("m062x", -7.4809213), ("tpss", -7.4880628)]
 )
+@pytest.mark.slow
 def test_lithium_under_a_rough_functional(route, xc, energy):
     mf = ROUTES[route](molecule("Li", "cc-pvdz", spin=1).UKS(xc=xc))
     assert largest_rise(energies(mf)) < 0.1 and model_steps(mf) < 200
@@ -33,6 +34,7 @@ def test_lithium_under_a_rough_functional(route, xc, energy):
 
 @pytest.mark.parametrize("factor", [-5, -30])
 @pytest.mark.parametrize("make", [lambda: ks(molecule()), lambda: scf.UHF(cation())])
+@pytest.mark.slow
 def test_a_model_with_false_minima_costs_a_few_builds_and_no_leap(monkeypatch, factor, make):
     about = ResponseModel.about
 
@@ -50,6 +52,7 @@ def test_a_model_with_false_minima_costs_a_few_builds_and_no_leap(monkeypatch, f
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_the_loop_gets_the_density_that_was_meant(route):
     mf, misses = ROUTES[route](ks(molecule("N 0 0 0; O 0 0 1.5", spin=1), "lda,vwn")), []
 
@@ -81,6 +84,7 @@ def test_a_changed_functional_is_followed():
     assert mf.converged and mf.e_tot == pytest.approx(solve(ks(molecule(), "lda,vwn")).e_tot, abs=1e-8, rel=0)
 
 
+@pytest.mark.slow
 def test_the_search_for_other_states_spends_from_the_allowance(monkeypatch):
     def first_steps(**options):
         mf = solve(accelerate(scf.UHF(molecule("Fe", spin=4)), **options), init_guess="1e", max_cycle=2)

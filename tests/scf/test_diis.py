@@ -18,6 +18,7 @@ every_mixer = pytest.mark.parametrize("cls", MIXERS)
 )
 @pytest.mark.parametrize("cls", [CROPDIIS, CROPAndersonDIIS])
 @pytest.mark.parametrize("setting", [{}, {"diis_damp": 0.3}, {"level_shift": 0.2}, {"diis_start_cycle": 3}])
+@pytest.mark.slow
 def test_untruncated_gives_the_iterates_of_pulay(make, cls, setting):
     pulay = energies(make(), diis_space=30, max_cycle=7, **setting)
     ours = energies(make(), cls(space=30, damp=setting.get("diis_damp", 0), **PAPER), max_cycle=7, **setting)
@@ -44,6 +45,7 @@ def test_truncated_algorithms_as_written(cls, make):
 
 @every_mixer
 @pytest.mark.parametrize("make", [lambda: scf.RHF(molecule()), lambda: solvent.PCM(ks(molecule()))])
+@pytest.mark.slow
 def test_record_accounts_for_every_fock_build(cls, make):
     mf = make()
     builds = count_builds(mf)
@@ -135,6 +137,7 @@ def test_min_space_beyond_space_is_refused():
 @every_mixer
 @pytest.mark.parametrize("position", range(3))
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.slow
 def test_non_finite_matrices_leave_the_history_intact(cls, position, bad):
     calls, mixer, twin = matrices(scf.RHF(molecule()), 3), cls(), cls()
     for call in calls:

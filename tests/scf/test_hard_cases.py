@@ -24,12 +24,14 @@ CASES = {case.name: case for name in ("hard", "extra", "no_aufbau") for case in 
         "cn_uhf",
     ],
 )
+@pytest.mark.slow
 def test_hard_cases_reach_the_lowest_known_energy(name, route):
     mf = solve(ROUTES[route](CASES[name].build()), max_cycle=100)
     assert mf.converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-3
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_torn_water_reaches_one_of_its_two_lowest_minima(route):
     """They are 1.2 mEh apart, and rounding chooses between them."""
     case = CASES["h2o_stretched_core_guess"]
@@ -38,12 +40,14 @@ def test_torn_water_reaches_one_of_its_two_lowest_minima(route):
 
 
 @pytest.mark.parametrize("name", ["sco_rohf", "uo2_ecp_uhf", "h8_near_dependent", "h24_chain_pbe", "feh_uhf"])
+@pytest.mark.slow
 def test_other_kinds_end_no_higher_than_pyscf(name):
     mf = solve(accelerate(pruned(CASES[name].build())))
     assert mf.converged and mf.e_tot < solve(pruned(CASES[name].build())).e_tot + 1e-8
 
 
 @pytest.mark.parametrize("cls", MIXERS)
+@pytest.mark.slow
 def test_safeguard_rescues_the_papers_algorithm_and_says_so(cls):
     case = CASES["nexe_ecp_core_guess"]
     paper = solve(case.build(), cls(**PAPER))

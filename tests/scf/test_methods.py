@@ -141,6 +141,7 @@ def check(name, mf):
 @pytest.mark.parametrize("name", CALCULATIONS)
 @pytest.mark.parametrize("mixer", [CROPDIIS, RCROPDIIS])  # CROPAndersonDIIS takes the steps of the first
 @pytest.mark.usefixtures("model_at_once")
+@pytest.mark.slow
 def test_default_mixers(name, mixer):
     mf = CALCULATIONS[name]().set(diis=mixer())
     log = capture_log(mf, 4)
@@ -151,12 +152,14 @@ def test_default_mixers(name, mixer):
 
 
 @pytest.mark.parametrize("name", CALCULATIONS)
+@pytest.mark.slow
 def test_accelerate(name):
     check(name, CALCULATIONS[name]().apply(accelerate))
 
 
 @pytest.mark.parametrize("name", MOLECULES)
 @pytest.mark.parametrize("options", [{"precondition": False}, PAPER], ids=["safeguard", "paper"])
+@pytest.mark.slow
 def test_without_the_model(name, options):
     if options is PAPER and name in ("one electron", "no beta electrons"):
         pytest.skip("the paper's breakdown: the history spans the whole residual space")

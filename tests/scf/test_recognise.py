@@ -122,6 +122,7 @@ JOBS = {
 @every_route
 @pytest.mark.filterwarnings("ignore:remove_linear_dep")
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_same_answer_as_diis_and_no_slower(name, route):
     theirs, ours = JOBS[name](), ROUTES[route](JOBS[name]())
     builds = count_builds(theirs), count_builds(ours)
@@ -194,6 +195,7 @@ def test_any_failure_drops_the_model(monkeypatch, route, where, error):
         ("N 0 0 0; O 1.15 0 0", 1, "pbe0", dft.UKS),
     ],
 )
+@pytest.mark.slow
 def test_a_partly_filled_shell_is_not_turned(route, atom, spin, xc, cls):
     mf = ROUTES[route](ks(molecule(atom, spin=spin), xc, cls))
     mf.grids.level = 1
@@ -211,6 +213,7 @@ def test_the_orientation_of_the_users_guess_is_kept():
     assert mf.converged and abs(mf.make_rdm1() - guess).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_lanthanide_from_a_very_poor_guess():
     mf = dft.UKS(molecule("Gd", "stuttgart_rsc", ecp="stuttgart_rsc", spin=8), xc="pbe0")
     mf.grids.level = 1
@@ -239,6 +242,7 @@ def test_a_held_state_survives_the_extra_cycle():
 
 
 @pytest.mark.parametrize("seed", [10, 11, 12, 16, 17, 19])
+@pytest.mark.slow
 def test_a_slice_of_the_sweep(seed):
     diis, *ours = sweep.compare(seed).values()
     allowed = {"higher", "equivalent state", "not aufbau", "takes longer"}  # other valid solutions, and time
@@ -256,6 +260,7 @@ def test_a_slice_of_the_sweep(seed):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_energy_steers_frac_occ_from_a_poor_guess(route, make, energy):
     mf = solve(ROUTES[route](make()))
     assert mf.converged and mf.e_tot < energy + 3e-4  # what turning the shell on this grid is worth
@@ -271,6 +276,7 @@ def test_frac_occ_keeps_its_evenly_filled_shell(route, atom, spin):
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_smeared_run_finds_the_lower_valley(route):
     """Stretched HO2, from a barely polarised guess. Rounding decides how long the last mEh takes."""
     atoms = "O 0 0 0; O 0 0 2.926; H 0 2.068 -0.528"
@@ -298,9 +304,12 @@ def test_minimising_the_free_energy_finds_the_solution():
     assert found[0, 0] == pytest.approx(solve(mf, conv_tol=1e-11).make_rdm1(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_turn_that_is_undone_keeps_the_history():
     mf = solve(
-        accelerate(job("Ti", "6-31g", "tpss", "atom", spin=2, add_on="field", diis_damp=0.3)), max_cycle=4
+        accelerate(job("Ti", "6-31g", "tpss", "atom", spin=2, add_on="field", diis_damp=0.3)),
+        max_cycle=3,
+        conv_tol=1e-12,
     )
     assert len(mf.diis.record[-1].weights) > 1
 
@@ -311,6 +320,7 @@ def test_a_smeared_shell_is_turned_to_the_grid():
     assert mf.converged and len(mf.diis.record) <= 6
 
 
+@pytest.mark.slow
 def test_a_smeared_shell_that_passes_a_saddle_point():
     """Rounding chooses when and in which direction it goes down from there, and so the number of cycles."""
 
@@ -322,6 +332,7 @@ def test_a_smeared_shell_that_passes_a_saddle_point():
 
 
 @every_route
+@pytest.mark.slow
 def test_a_level_shift_does_not_bias_smeared_occupations(route):
     def make():
         return smeared(ks(molecule("O 0 0 0; H 0 0 .97", spin=1), "lda,vwn"), sigma=0.01, fix_spin=True)
@@ -331,12 +342,14 @@ def test_a_level_shift_does_not_bias_smeared_occupations(route):
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_smeared_state_that_breaks_the_point_group(route):
     mf, diis = ROUTES[route](split_titanium()), solve(split_titanium())
     assert solve(mf).converged and mf.e_free < diis.e_free + 1e-5  # rounding chooses among its states
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_state_that_a_linear_group_cannot_hold(route):
     def make():
         mol = molecule("C 0 0 0; O 0 0 2.486", "3-21g", charge=1, spin=1, symmetry=True)

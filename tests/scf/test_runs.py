@@ -32,6 +32,7 @@ SEQUELS = {
         {"level_shift": 0.2},
     ],
 )
+@pytest.mark.slow
 def test_second_run(sequel, setting):
     def second(mixer):
         mf = solve(ks(molecule()), CROPDIIS(), **setting)
@@ -46,6 +47,7 @@ def test_second_run(sequel, setting):
 
 @pytest.mark.parametrize("cls", MIXERS)
 @pytest.mark.parametrize("setting", [{}, {"diis_start_cycle": 0}, {"level_shift": 0.5}])
+@pytest.mark.slow
 def test_model_hamiltonian_with_the_same_matrices(cls, setting):
     mf = solve(hubbard(2), cls(), **setting)
     set_repulsion(mf, 4)

@@ -12,7 +12,7 @@ from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
-from pyscf_crop.mixing.trust import TrustRegion
+from pyscf_crop.mixing.trust import MAX_CLIMB, TrustRegion
 from pyscf_crop.scf.recognise import system_of
 from pyscf_crop.scf.steps.state_search import StateSearch
 from pyscf_crop.scf.steps.trust_region import TrustRegionSteps
@@ -34,6 +34,7 @@ def gradient(mf):
         lambda: ks(molecule("N 0 0 0; O 0 0 1.15", spin=1), "lda,vwn"),
     ],
 )
+@pytest.mark.slow
 def test_a_minimum_with_a_hole_below_the_highest_occupied_level(make):
     mf = accelerate(make())
     log, builds = capture_log(mf, 2), count_builds(mf)
@@ -46,6 +47,7 @@ def test_a_minimum_with_a_hole_below_the_highest_occupied_level(make):
     assert ("fix_spin=True" in log.getvalue()) == (mf.mol.spin != 0)
 
 
+@pytest.mark.slow
 def test_forces_at_such_a_minimum():
     mf = solve(accelerate(singlet_oxygen()))
     force = mf.nuc_grad_method().set(grid_response=True).kernel()[1, 2]
@@ -53,6 +55,7 @@ def test_forces_at_such_a_minimum():
     assert force == pytest.approx((longer - shorter) / 2e-3 * 0.52917721, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_a_bare_mixer_says_to_use_accelerate_and_smearing_works():
     mf = singlet_oxygen().set(diis=CROPDIIS())
     log = capture_log(mf, 2)
@@ -76,6 +79,7 @@ def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch, preconditio
     assert steps and "cannot hold" not in log.getvalue()
 
 
+@pytest.mark.slow
 def test_a_restricted_open_shell_in_dft():
     mf = accelerate(dft.ROKS(molecule("O 0 0 0; H 0 0 .97", spin=1), xc="tpss"))
     mf.grids.atom_grid = (35, 86)
@@ -101,6 +105,7 @@ def test_a_linear_radical_keeps_its_labels(xc):
 
 
 @pytest.mark.parametrize("name", ["v_b3lyp", "ni_pbe", "sc_r2scan"])
+@pytest.mark.slow
 def test_an_open_d_shell(name):
     case = next(case for case in suite("metals") if case.name == name)
     mf = accelerate(replace(case, basis="3-21g", grid_level=1).build())
@@ -123,6 +128,7 @@ def test_a_scanner_says_when_its_state_jumps(extrapolate):
 
 @pytest.mark.parametrize("extrapolate", [True, False])
 @pytest.mark.parametrize("first", [True, False])
+@pytest.mark.slow
 def test_a_frame_that_fails_does_not_spoil_the_next(extrapolate, first):
     def at(y):
         return f"O 0 0 0; H 0 {y} 0.587; H 0 -0.757 0.587"
@@ -163,6 +169,16 @@ def test_the_penalty_follows_the_real_energy():
     refused = TrustRegion(low, 0.0).judged(system, problem, high, gain)
     assert refused.centre is low
     assert gain + refused.penalty * system.squared_length(high.dm - low.dm) / 2 == pytest.approx(-gain)
+
+
+def test_the_bound_widens_after_a_good_climb_alone():
+    system, (high, low, _) = three_points()
+    centre = replace(high, fock=-high.fock, energy=0.0)  # toward `low`, it now climbs to first order
+    climb = system.trace(centre.fock, low.dm - high.dm)
+    good, poor = (
+        TrustRegion(centre).judged(system, Problem(), replace(low, energy=e), -1.0) for e in (-1, -0.1)
+    )
+    assert good.climb == pytest.approx(4 * climb) and good.climb > poor.climb == MAX_CLIMB
 
 
 def test_the_secant_correction_is_symmetric_and_exact_on_its_steps():

@@ -21,6 +21,7 @@ def mild(x):
     return 1 - D * x - 1e-3 * x**2
 
 
+@pytest.mark.slow
 def test_import_leaves_pyscf_alone():
     code = "import sys, pyscf_crop.solvers.paper.table; sys.exit('pyscf' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -178,6 +179,7 @@ def test_a_split_vector_is_solved_unchanged(method):
 @pytest.mark.parametrize(
     "method", ["auto", "adaptive", "anderson", "crop", "crop-anderson", "rcrop", "rcrop-anderson"]
 )
+@pytest.mark.slow
 def test_memory_is_at_most_2m_plus_6_vectors(method):
     d, x0 = np.linspace(0.01, 3, 400_000), np.zeros(400_000)
     tracemalloc.start()
@@ -189,12 +191,14 @@ def test_memory_is_at_most_2m_plus_6_vectors(method):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", roots.PROBLEMS)
+@pytest.mark.slow
 def test_default_solves_the_root_problems(name):
     result = root(*roots.PROBLEMS[name])
     assert result.success or (name == "Freudenstein-Roth" and result.status is Status.STALLED)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_default_beats_anderson_on_fixed_points_at_one_evaluation_a_step():
     ratios = []
     for make in fixed_points.PROBLEMS.values():
@@ -230,6 +234,7 @@ def test_the_slope_is_found_from_a_tiny_start_and_at_a_bound(function, start):
 @pytest.mark.parametrize(
     "name", ["gridworld", "hypernetted chain", "hard spheres 0.35", "value iteration 0.99"]
 )
+@pytest.mark.slow
 def test_the_default_never_takes_twice_andersons_evaluations(name):
     g, x0 = fixed_points.PROBLEMS[name]()
     theirs = fixed_point(g, x0, method="anderson")
@@ -293,6 +298,7 @@ def test_bad_limits_are_named(options):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_em_reaches_the_maximum_likelihood_without_a_step_back(seed):
     values, objective = [], fixed_points.poisson_objective
     em, start = fixed_points.poisson_mixture(seed)

@@ -43,6 +43,7 @@ def test_crop_two_solves_bratu_in_240_evaluations():
 
 
 @pytest.mark.parametrize("example", problems.examples(), ids=lambda example: example.name)
+@pytest.mark.slow
 def test_the_default_solves_every_problem(example):
     assert root(example.fun, example.x0, beta=example.beta, tol=example.tol).success
 
@@ -57,6 +58,7 @@ def paper(*arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_command_prints_the_table_and_draws_every_figure(tmp_path, monkeypatch, capsys):
     small = replace(problems.bratu(), maxiter=20)
     monkeypatch.setattr(problems, "bratu", lambda: small)
@@ -76,6 +78,7 @@ def test_matrix_file_encodings(tmp_path, encoding):
     assert problems.large_spd(path).fun(np.ones(2)).tolist() == [0, 2]
 
 
+@pytest.mark.slow
 def test_a_bad_matrix_file_gets_one_line(tmp_path):
     (tmp_path / "bad.mtx").write_text("nonsense")
     done = paper("--matrix", tmp_path / "bad.mtx")
