@@ -43,6 +43,7 @@ def test_example(name, tmp_path):
         "diis.vector",
     ],
 )
+@pytest.mark.slow
 def test_docstring_examples(module):
     outcome = doctest.testmod(import_module(f"pyscf_crop.{module}"))
     assert outcome.attempted and not outcome.failed

@@ -46,6 +46,7 @@ def test_every_contender_reaches_the_same_energy(mixer):
     assert result.trace[-1] == [result.fock_builds, result.energy]
 
 
+@pytest.mark.slow
 def test_builds_are_counted_whoever_makes_them():
     mf = SMALL.build()
     builds = count_builds(mf)

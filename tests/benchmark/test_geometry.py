@@ -213,6 +213,7 @@ def test_frames_from_the_end_of_a_long_trajectory(tmp_path, comment, frame):
     assert read(tmp_path, "".join(frames), frame=frame).atom == read(tmp_path, frames[frame]).atom
 
 
+@pytest.mark.slow
 def test_a_fault_at_the_end_of_a_long_trajectory_has_its_line_number(tmp_path):
     with pytest.raises(InputError, match="line 150003"):
         read(tmp_path, CLEAN * 30000 + CLEAN.replace("0.117", "x"), frame=-1)

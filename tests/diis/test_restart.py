@@ -49,6 +49,7 @@ def test_resuming_saves_cycles(tmp_path, options, early):
     assert len(resumed) < len(whole) and resumed[-1] == pytest.approx(whole[-1], abs=1e-10, rel=0)
 
 
+@pytest.mark.slow
 def test_class_route_writes_diis_file(tmp_path):
     solve(scf.RHF(molecule()), DIIS=CROPDIIS, diis_file=str(tmp_path / "a.h5"))
     assert CROPDIIS().restore(tmp_path / "a.h5").get_num_vec() > 1
@@ -116,6 +117,7 @@ def from_the_vector_mixer(path):
         (lambda path: path.write_text("notes"), "not a restart file"),
     ],
 )
+@pytest.mark.slow
 def test_unusable_files_are_refused_and_left_alone(saved, spoil, message):
     spoil(saved)
     before = saved.read_bytes()
@@ -183,6 +185,7 @@ def test_coupled_cluster_resumes(tmp_path, from_amplitudes):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_released_scf_files(tmp_path, version):
     mixer = CROPDIIS(precondition=False).restore(shutil.copy(DATA / f"scf-v{version}.h5", tmp_path))
     assert mixer.get_num_vec() == 3

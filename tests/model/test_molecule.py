@@ -90,6 +90,7 @@ def test_the_model_has_the_response_of_a_continuum(monkeypatch, method, cart):
     assert error < 0.003 and model_error(mf) > 5 * error
 
 
+@pytest.mark.slow
 def test_a_nearly_dependent_basis_gets_the_whole_model():
     mol = molecule("; ".join(f"H 0 0 {1.0 * i}" for i in range(6)), "aug-cc-pvdz")
     assert 1e-6 < np.linalg.eigvalsh(mol.intor("int1e_ovlp"))[0] < 2e-5
@@ -99,6 +100,7 @@ def test_a_nearly_dependent_basis_gets_the_whole_model():
     assert len(builds) <= 4 and "lacks" not in log.getvalue() and "without the" not in log.getvalue()
 
 
+@pytest.mark.slow
 def test_many_electrons_get_fitted_coulomb_and_hypercontracted_exchange(monkeypatch):
     monkeypatch.setattr(interaction, "MANY_ELECTRONS", 0)
     mf = ks(molecule(basis="def2-svp"), "b3lyp")

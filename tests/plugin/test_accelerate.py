@@ -149,6 +149,7 @@ def test_the_users_partial_file_is_left_alone(tmp_path):
     assert (tmp_path / "a.h5.partial").read_text() == "mine" and len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_an_unused_restored_history_does_not_stop_a_scanner(tmp_path):
     mf = solve(scf.RHF(molecule()), CROPDIIS(filename=tmp_path / "a.h5"), conv_tol=1e-12)
     scanner = mf.set(diis=CROPDIIS().restore(tmp_path / "a.h5"), conv_tol=1e-9).as_scanner()

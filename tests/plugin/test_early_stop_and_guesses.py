@@ -148,6 +148,7 @@ def test_an_unconverged_point_is_not_built_on():
     assert not scanner.converged and len(scanner._crop_trajectory.overlaps) == 3
 
 
+@pytest.mark.slow
 def test_an_explicit_guess_is_used_as_given():
     scanner, seen = accelerate(scf.RHF(at(0))).as_scanner(), []
     first_residuals(scanner, map(at, range(3)))
@@ -156,6 +157,7 @@ def test_an_explicit_guess_is_used_as_given():
     assert seen[0] is guess
 
 
+@pytest.mark.slow
 def test_a_scanner_stays_on_an_excited_state():
     ground = solve(scf.UHF(at(0, charge=1, spin=1)))
     occupations = np.array(ground.mo_occ)

@@ -56,6 +56,7 @@ def test_the_hessian_is_pyscfs_in_fewer_products(name):
 
 
 @pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
+@pytest.mark.slow
 def test_some_atoms_in_blocks(monkeypatch):
     mf = solve(scf.RHF(molecule()))
     whole, hessian = mf.Hessian().kernel(), accelerate(mf.Hessian())
@@ -182,6 +183,7 @@ def test_other_references_are_refused():
 
 
 @pytest.mark.parametrize("make", [lambda: ks(molecule(HYDRIDE), "pbe0"), lambda: scf.UHF(cation())])
+@pytest.mark.slow
 def test_polarizabilities_of_pyscf_properties(make):
     module = pytest.importorskip("pyscf.prop.polarizability")
     mf = solve(make())

@@ -95,6 +95,7 @@ def test_a_bright_state_that_the_solvent_lowers(model, form, count):
     assert td.oscillator_strength().max() > 1
 
 
+@pytest.mark.slow
 def test_a_valence_triplet_among_diffuse_levels():
     basis = {symbol: missed_roots.doubly_diffuse(symbol) for symbol in "CN"}
     mol = molecule("C 0 0 0; N 0 0 1.17", basis, charge=-1)

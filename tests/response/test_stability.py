@@ -189,6 +189,7 @@ def test_symmetry_and_held_states_are_kept():
         )
 
 
+@pytest.mark.slow
 def test_a_scanner_leaves_the_restricted_curve():
     scanner = accelerate(equal_spins(0.9), stable=True).as_scanner()
     for distance in np.arange(0.9, 2.6, 0.2):

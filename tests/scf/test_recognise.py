@@ -203,6 +203,7 @@ def test_a_partly_filled_shell_is_not_turned(route, atom, spin, xc, cls):
     assert solve(mf).converged and len(builds) <= 8
 
 
+@pytest.mark.slow
 def test_the_orientation_of_the_users_guess_is_kept():
     mol = molecule("F", spin=1)
     first = solve(accelerate(ks(mol, "pbe0")))
@@ -223,6 +224,7 @@ def test_a_lanthanide_from_a_very_poor_guess():
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_a_stall_offers_to_leave_out_the_model_if_it_was_used(route):
     mf = ROUTES[route](scf.RHF(molecule()))
     get_veff, rng = mf.get_veff, np.random.default_rng(0)

@@ -90,6 +90,7 @@ def test_a_restricted_open_shell_in_dft():
 
 
 @pytest.mark.parametrize("xc", [None, "b3lyp"])
+@pytest.mark.slow
 def test_a_linear_radical_keeps_its_labels(xc):
     def make(symmetry):
         mol = molecule("N 0 0 0; O 0 0 1.15", spin=1, symmetry=symmetry)
