@@ -76,6 +76,7 @@ class Allowance:
     def __init__(self) -> None:
         self.steps = 0
         self._left = self._per_cycle = 0.0
+        self._fewest_in_a_cycle = FEWEST_STEPS
 
     def open(self, build: float, step: float, thorough: bool) -> None:
         """For a `build` and a `step` of these costs."""
@@ -84,7 +85,12 @@ class Allowance:
         self._left = factor * (UNNOTICED + FIRST_BUILDS * build) / step
 
     def next_cycle(self) -> None:
-        self._left += self._per_cycle
+        self._left = max(self._left + self._per_cycle, self._fewest_in_a_cycle)
+
+    def note_cut_short(self) -> None:
+        """A minimisation that is begun anew in each cycle crawls, so the next gets twice as many steps."""
+        if self.is_spent:
+            self._fewest_in_a_cycle *= 2
 
     def reserve(self, solves: int = 1) -> None:
         """Leave enough for so many `solves` that the run cannot do without."""

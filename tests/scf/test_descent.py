@@ -95,6 +95,22 @@ def test_the_search_for_other_states_spends_from_the_allowance(monkeypatch):
     assert first_steps() < min(generous, first_steps(stable=True), 4 * allowance.FEWEST_STEPS)
 
 
+def test_a_minimisation_that_is_cut_short_gets_more_steps_in_the_next_cycle():
+    def spend_all():
+        before = spent.steps
+        while not spent.is_spent:
+            spent.spend(in_model=True)
+        return spent.steps - before
+
+    spent, counts = allowance.Allowance(), []
+    for cut_short in (False, True, True, False):
+        spent.next_cycle()
+        counts.append(spend_all() / allowance.FEWEST_STEPS)
+        if cut_short:
+            spent.note_cut_short()
+    assert counts == [1, 1, 2, 4]
+
+
 def test_quick_builds_get_no_model_while_mixing_converges():
     mf = accelerate(scf.RHF(molecule()))
     log = capture_log(mf, 4)

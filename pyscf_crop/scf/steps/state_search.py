@@ -50,6 +50,7 @@ class StateSearch:
         start = surface(*self._refill(centre)) if self._from_guess else centre
         nearest = nearest_state(surface, self._refill, start, tolerance, self._climb)
         if not (nearest.solved or self._from_guess):  # cut short: a real build comes before any other state
+            self._allowance.note_cut_short()
             return self._as_step(nearest)
 
         state = self._among_other_states(surface, start, nearest)
