@@ -92,6 +92,7 @@ CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "paper-rcrop": partial(_ours, RCROPDIIS, **PAPER),
     "crop-no-model": partial(_ours, CROPDIIS, precondition=False),
     "pulay-model": partial(_ours, PulayDIIS),
+    "pulay-no-model": partial(_ours, PulayDIIS, precondition=False),
     "ooo": _open_orbital_optimizer,
 }
 

@@ -1,7 +1,7 @@
 """Large molecules: whole runs, and the response model's own time and memory against size.
 
     pyscf-crop-bench --study size run MIXER METHOD MOLECULE...    # as in: run cdiis hf ice:25 helix:3 cobalt
-    pyscf-crop-bench --study size threads METHOD MOLECULE...      # one thread against two, beside DIIS
+    pyscf-crop-bench --study size threads METHOD MOLECULE...      # the serial shares of both, on two threads
     pyscf-crop-bench --study size model MAX_MEMORY WATERS...      # makes no Fock build; draws model-size.png
 
 METHOD is hf or a functional, with -df for density fitting.
@@ -13,7 +13,7 @@ import multiprocessing
 import os
 import tracemalloc
 from collections.abc import Callable
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ from ..measure import measure
 from . import compact
 
 CORES = 16  # of the estimate
+SLEEPING_THREADS = {
+    "OMP_NUM_THREADS": "2",
+    "OMP_WAIT_POLICY": "passive",
+    "GOMP_SPINCOUNT": "0",
+    "OPENBLAS_THREAD_TIMEOUT": "4",
+}
 
 
 class LargeCase(Case):
@@ -65,28 +71,39 @@ def run(mixer: str, method: str, *molecules: str) -> None:
         print(f"{molecule} | {job.build().mol.nao} functions | {method} | {mixer} | {outcome}", flush=True)
 
 
+def _wall_and_processor() -> Any:
+    """Two clocks in one number that can be added and subtracted: its real and its imaginary part."""
+    return complex(perf_counter(), process_time())
+
+
+def serial_share(seconds: complex) -> float:
+    """On two threads that sleep when idle, processor time = serial + parallel, wall = serial + parallel / 2."""
+    return float(np.clip(2 * seconds.real / seconds.imag - 1, 0, 1))
+
+
+def on_many_cores(seconds: complex) -> float:
+    """By Amdahl's law."""
+    serial = serial_share(seconds)
+    return seconds.imag * (serial + (1 - serial) / CORES)
+
+
 def threads(method: str, *molecules: str) -> None:
-    """By Amdahl's law, a speed-up of k on two threads means a serial share of 2 / k - 1. The estimate for
-    more cores takes PySCF's own work to scale perfectly, which is the worst case for the ratio."""
+    """The serial shares of DIIS's run and of ours. It needs two idle cores."""
+    os.environ.update(SLEEPING_THREADS)
     for molecule in molecules:
-        results: list[Any] = []
-        for mixer, count in (("cdiis", 2), ("accelerate", 2), ("accelerate", 1)):
-            os.environ["OMP_NUM_THREADS"] = str(count)
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                results.append(pool.apply(measure, (case(method, molecule), mixer, 1e-8, 50)))
-        diis, two, one = results
-        serial = max(2 * two.mixer_seconds - one.mixer_seconds, 0)
-        rest = two.wall_seconds - two.mixer_seconds
-        parallel = 2 * rest + one.mixer_seconds - serial
+        job = case(method, molecule)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            runs = [(job, mixer, 1e-8, 50, _wall_and_processor) for mixer in ("cdiis", "accelerate")]
+            results: list[Any] = pool.starmap(measure, runs)
+        diis, ours = results
+        theirs, whole, mixer = diis.wall_seconds, ours.wall_seconds, ours.mixer_seconds
         print(
-            f"{molecule} | {case(method, molecule).build().mol.nao} functions | {method}",
-            f"builds {diis.fock_builds}, {two.all_builds} | dE {two.energy - diis.energy:.0e}",
-            f"two threads: DIIS {diis.wall_seconds:.1f} s",
-            f"ours {two.wall_seconds:.1f} (mixer {two.mixer_seconds:.2f})",
-            f"one: {one.wall_seconds:.1f} ({one.mixer_seconds:.2f}) | model {two.model_bytes / 1e6:.0f} MB",
-            f"speed-up {one.mixer_seconds / two.mixer_seconds:.2f} | serial {serial / one.mixer_seconds:.0%}",
-            f"PySCF's own {(one.wall_seconds - one.mixer_seconds) / rest:.2f}",
-            f"estimate for {CORES} cores {(parallel + CORES * serial) / (2 * diis.wall_seconds):.2f}",
+            f"{molecule} | {job.build().mol.nao} functions | {method}",
+            f"builds {diis.fock_builds}, {ours.all_builds} | dE {ours.energy - diis.energy:.0e}",
+            f"DIIS {theirs.real:.1f} s, serial {serial_share(theirs):.0%}",
+            f"ours {whole.real:.1f} s, serial {serial_share(whole):.0%}",
+            f"of which the mixer {mixer.real:.1f} s, serial {serial_share(mixer):.0%}",
+            f"estimate for {CORES} cores {on_many_cores(whole) / on_many_cores(theirs):.2f}",
             sep=" | ",
             flush=True,
         )
