@@ -3,7 +3,7 @@
 Usage: pyscf-crop-bench --study excitations [FIRST_JOB [COUNT]]
 """
 
-from statistics import geometric_mean
+from statistics import median
 
 import numpy as np
 
@@ -59,10 +59,9 @@ def main(first: int = 0, count: int = len(JOBS)) -> None:
         mf.run()
         for states in counts:
             *pair, line = compare(form, states, mf, rival=job[1] in ("b3lyp", "camb3lyp", "pbe0"))
-            ratios.append([*pair, bool(job[1])])
+            ratios.append([states, *pair])
             print(form, *job, f"({mf.mol.nao})", line, flush=True)
-    products, seconds, is_dft = np.transpose(ratios)
-    print(f"products {geometric_mean(products):.3f}, time at most {max(seconds):.2f}")
-    for name, chosen in (("DFT", seconds[is_dft == 1]), ("HF", seconds[is_dft == 0])):
-        if len(chosen):
-            print(f"time in {name} {geometric_mean(chosen):.3f}")
+    for states in sorted({states for states, *_ in ratios}):
+        products, seconds = np.transpose([pair for count, *pair in ratios if count == states])
+        typical = f"products {median(products):.3f}, time {median(seconds):.3f}"
+        print(f"{states} states, median ratios: {typical}, at most {max(seconds):.2f}")

@@ -1,13 +1,12 @@
-"""The coupled-perturbed step of a Hessian, and the whole frequency job, beside PySCF's.
+"""The coupled-perturbed step of a Hessian, beside PySCF's.
 
 Usage: pyscf-crop-bench --study frequencies [FIRST_JOB [COUNT]]
 
-The derivative integrals are the same for every solver, so they are computed and timed once. The rival is
+The derivative integrals are the same for every solver, so they are computed once. The rival is
 PySCF with ``set_second_grids(1)``. Of the large molecule, only one atom's coupled-perturbed step is run.
 """
 
-from statistics import geometric_mean
-from time import perf_counter
+from statistics import median
 
 import numpy as np
 from pyscf.hessian import thermo
@@ -34,19 +33,14 @@ JOBS = (
 LARGE = 250  # basis functions
 
 
-def timed(function, *args):
-    start = perf_counter()
-    return function(*args), perf_counter() - start
-
-
 def compare(job):
     """The ratios of products and of the step's time, and a line of the table."""
-    mf, scf_seconds = timed(accelerate(make(*job)).run)
+    mf = accelerate(make(*job)).run()
     large, ours = mf.mol.nao > LARGE, mf.Hessian()
     atoms, state = [0] if large else range(mf.mol.natm), (mf.mo_energy, mf.mo_coeff, mf.mo_occ)
     # The perturbation need not be fitted to compare the solvers, and one atom's is quicker without.
     maker = mf.undo_df().Hessian() if large else ours
-    h1, shared = timed(maker.make_h1, mf.mo_coeff, mf.mo_occ, None, atoms)
+    h1 = maker.make_h1(mf.mo_coeff, mf.mo_occ, None, atoms)
     solvers, costs, solutions = {"ours": ours, "pyscf": ours.undo_accelerate()}, {}, {}
     if job[1] == "b3lyp":
         solvers["rival"] = mf.copy().set_second_grids(1).Hessian().undo_accelerate()
@@ -58,8 +52,8 @@ def compare(job):
     if large:
         line += f" | mo1 off by {abs(solutions['ours'][0][0] - solutions['pyscf'][0][0]).max():.0e}"
     else:
-        partial, seconds = timed(ours.partial_hess_elec, *state)
-        ours.partial_hess_elec, shared, frequencies = lambda *_: partial.copy(), shared + seconds, {}
+        partial = ours.partial_hess_elec(*state)
+        ours.partial_hess_elec, frequencies = lambda *_: partial.copy(), {}
         for name, solution in solutions.items():
             matrix = ours.hess_elec(*state, *solution, h1) + ours.hess_nuc()
             frequencies[name] = thermo.harmonic_analysis(mf.mol, matrix)["freq_wavenumber"]
@@ -67,11 +61,6 @@ def compare(job):
         line += "".join(
             f" | {name} off by {abs(f - theirs).max():.4f} cm-1" for name, f in frequencies.items()
         )
-    if "rival" in costs:
-        plain = timed(make(*job).run)[1] + shared
-        whole = plain + costs["pyscf"].seconds
-        line += f" | whole job {(scf_seconds + shared + costs['ours'].seconds) / whole:.2f}"
-        line += f", rival {(plain + costs['rival'].seconds) / whole:.2f}, of {whole:.0f} s"
     return (
         costs["ours"].products / costs["pyscf"].products,
         costs["ours"].seconds / costs["pyscf"].seconds,
@@ -86,5 +75,5 @@ def main(first: int = 0, count: int = len(JOBS)) -> None:
         ratios.append(pair)
         print(line, flush=True)
     products, seconds = np.transpose(ratios)
-    print(f"products {geometric_mean(products):.3f}")
-    print(f"time {geometric_mean(seconds):.3f}, at most {max(seconds):.2f}")
+    typical = f"products {median(products):.3f}, time {median(seconds):.3f}"
+    print(f"median ratios: {typical}, at most {max(seconds):.2f}")

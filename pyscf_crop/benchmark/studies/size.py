@@ -77,7 +77,7 @@ def _wall_and_processor() -> Any:
 
 
 def serial_share(seconds: complex) -> float:
-    """On two threads that sleep when idle, processor time = serial + parallel, wall = serial + parallel / 2."""
+    """On two threads that sleep when idle, wall = serial + parallel / 2 and processor = serial + parallel."""
     return float(np.clip(2 * seconds.real / seconds.imag - 1, 0, 1))
 
 

@@ -1,6 +1,6 @@
 """Whole jobs beside PySCF's, from the SCF on: an energy, an optimisation, frequencies and a spectrum.
 
-Usage: pyscf-crop-bench --study whole_jobs    # draws whole-jobs.png
+Usage: pyscf-crop-bench --study whole_jobs [BASIS]    # def2-tzvp by default; draws whole-jobs.png
 """
 
 from statistics import geometric_mean
@@ -13,7 +13,7 @@ from ..measure import measure
 from ..runner import WARM_UP
 from .responses import GEOMETRIES
 
-MOLECULES = (  # all in def2-SVP: the name, method, functional, and whether the integrals are fitted
+MOLECULES = (  # the name, method, functional, and whether the integrals are fitted
     ("formamide", "RKS", "b3lyp", True),
     ("formic acid", "RKS", "pbe", True),
     ("hydroperoxyl", "UKS", "pbe0", False),
@@ -21,11 +21,9 @@ MOLECULES = (  # all in def2-SVP: the name, method, functional, and whether the 
 )
 
 
-def time_ratio(job: str, name: str, method: str, xc: str | None, fitted: bool) -> float:
+def time_ratio(job: str, basis: str, name: str, method: str, xc: str | None, fitted: bool) -> float:
     spin = int(method == "UKS")
-    case = Case(
-        name, "", GEOMETRIES[name], "Angstrom", 0, spin, "def2-svp", None, method, xc, density_fit=fitted
-    )
+    case = Case(name, "", GEOMETRIES[name], "Angstrom", 0, spin, basis, None, method, xc, density_fit=fitted)
     theirs, ours = (
         measure(with_job(case, job, STATES), mixer, 1e-9, 50) for mixer in ("cdiis", "accelerate")
     )
@@ -43,7 +41,7 @@ def time_ratio(job: str, name: str, method: str, xc: str | None, fitted: bool) -
     return ours.wall_seconds / theirs.wall_seconds
 
 
-def draw(ratios: np.ndarray) -> None:
+def draw(ratios: np.ndarray, basis: str) -> None:
     """From the ratios of each molecule and job."""
     from matplotlib.figure import Figure
 
@@ -56,16 +54,17 @@ def draw(ratios: np.ndarray) -> None:
     axes.axhline(1, color="black", linestyle="--", linewidth=1)
     axes.set_xticks(range(len(JOBS)), JOBS)
     axes.set(ylabel="time with accelerate / time without", ylim=(0, 1.1 * max(1, ratios.max())))
+    axes.set_xlabel(f"in {basis}")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=len(MOLECULES), frameon=False)
     figure.savefig("whole-jobs.png", dpi=100)
 
 
-def main() -> None:
+def main(basis: str = "def2-tzvp") -> None:
     for job in JOBS:  # so that no contender pays for loading libraries
         measure(with_job(WARM_UP, job, 1), "accelerate", 1e-6, 10)
-    ratios = np.array([[time_ratio(job, *molecule) for job in JOBS] for molecule in MOLECULES])
+    ratios = np.array([[time_ratio(job, basis, *molecule) for job in JOBS] for molecule in MOLECULES])
     in_dft = [bool(xc) for _, _, xc, _ in MOLECULES]
     for job, column in zip(JOBS, ratios.T, strict=True):
         print(job, column.round(2), f"DFT {geometric_mean(column[in_dft]):.2f}")
-    draw(ratios)
+    draw(ratios, basis)
