@@ -94,7 +94,10 @@ class Mixer(lib.diis.DIIS):
         return np.array(self._vector(self._history.x(idx)))
 
     def extrapolate(self, nd: int | None = None) -> np.ndarray:
-        """The flat vector mixed from the oldest `nd` entries, by default all. Changes nothing."""
+        """The flat vector mixed from the oldest `nd` entries, by default all. Changes nothing.
+
+        It raises RuntimeError if the history is empty, and ValueError if that has fewer than `nd` entries.
+        """
         if not self._history:
             raise RuntimeError("No vector found in DIIS object.")
         count = len(self._history) if nd is None else checks.integer("nd", nd, 1)
@@ -107,7 +110,7 @@ class Mixer(lib.diis.DIIS):
         return self._vector(history.mix(history.weights(f), x, f)[0])
 
     def restore(self: MixerT, filename: str | os.PathLike[str], inplace: bool = True) -> MixerT:
-        """Load a restart file, so that the next run resumes from it.
+        """Load a restart file, so that the next run resumes from it. Returns the mixer.
 
         With `inplace`, that run goes on saving to the same file. A file that cannot be used raises
         ValueError, here or (if it is from another system) at the run's first update, and is not changed.

@@ -100,6 +100,11 @@ class VectorCROPDIIS(Mixer):
         Keep entries raw until the residual has fallen tenfold, and widen the history when in trouble.
         Without it this is the paper's CROP-Anderson.
 
+    Raises
+    ------
+    TypeError, ValueError, AttributeError
+        For a bad option, as `CROPDIIS` does.
+
     Examples
     --------
     >>> mixer, x = VectorCROPDIIS(), np.zeros(3)
@@ -127,6 +132,7 @@ class VectorCROPDIIS(Mixer):
         )
 
     def reset(self) -> None:
+        """Forget the history and the record, ready for another problem."""
         super().reset()
         self._signs: tuple[int, int | None, int, bool] | None = None  # owner, step, size, use of xerr
         self._phase, self._wide = Phase(), False
@@ -141,6 +147,18 @@ class VectorCROPDIIS(Mixer):
         """The next vector, given the loop's result `x` and its residual `xerr`.
 
         Without `xerr` the residual is `x` less the vector returned last.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `x`.
+
+        Raises
+        ------
+        TypeError
+            If it is called with the matrices of an SCF cycle.
+        ValueError
+            For NaN or infinity, if ``min_space > space``, or if a restored file is from another system.
         """
         if args or kwargs:
             raise TypeError(

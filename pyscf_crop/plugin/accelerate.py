@@ -222,6 +222,23 @@ def accelerate(
         Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()`` and
         ``TDDFT()`` of `mf`.
 
+    Returns
+    -------
+    object
+        `mf` itself, whose class has gained a mixin.
+
+    Raises
+    ------
+    TypeError
+        If `mf` is none of these, an option is not True or False, or `stable` is given for what is no SCF.
+    NotImplementedError
+        If `stable` is given for a ``newton()`` solver.
+
+    Warns
+    -----
+    UserWarning
+        If `mf` is a ``newton()`` solver, which calls no mixer.
+
     Examples
     --------
     >>> from pyscf import gto, scf

@@ -51,6 +51,16 @@ def enable(
     The options are those of `accelerate`. An object's own ``diis``, ``DIIS``, ``diis_start_cycle`` and other
     settings win. It takes effect at once; used in a ``with`` statement, it is undone at the end of the block.
 
+    Returns
+    -------
+    context manager
+        It restores the state before this call. There is no need to use it.
+
+    Raises
+    ------
+    TypeError
+        If an option is not True or False.
+
     Examples
     --------
     >>> from pyscf import gto, scf

@@ -76,6 +76,25 @@ def solve_response(
     max_cycle : int
         The most rounds, each of at most one real product for each perturbation.
 
+    Returns
+    -------
+    Response
+        The first-order orbitals and densities, and what they cost.
+
+    Raises
+    ------
+    TypeError
+        If `mf` is no SCF object.
+    ValueError
+        If `mf` has not been run, or an argument is complex, not finite or of the wrong shape.
+    NotImplementedError
+        For any other kind of SCF, such as a cell, spinors or fractional occupations.
+
+    Warns
+    -----
+    RuntimeWarning
+        If the equations have not converged.
+
     Examples
     --------
     >>> from pyscf import gto

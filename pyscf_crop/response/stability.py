@@ -52,6 +52,25 @@ def stability(mf: Any) -> Stability:
     Rotations keep the method, the point-group symmetry and, in a cell, the k-point; real orbitals stay
     real. The response model proposes the lowest modes, and real Fock builds decide.
 
+    Parameters
+    ----------
+    mf : SCF object
+        Molecular or periodic.
+
+    Returns
+    -------
+    Stability
+        The verdict, the lowest eigenvalue of the orbital Hessian, and orbitals to restart from.
+
+    Raises
+    ------
+    TypeError
+        If `mf` is no SCF object.
+    ValueError
+        If it has not converged.
+    NotImplementedError
+        With fractional occupations, k-point symmetry or Dirac-Hartree-Fock.
+
     Examples
     --------
     >>> from pyscf import gto, scf

@@ -77,6 +77,19 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         """The Fock matrix to diagonalise next, given overlap `s`, density `d` and its Fock matrix `f`.
 
         Without `mf` the energy does not steer and there is no response model.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `f`, and before any level shift of the loop's.
+
+        Raises
+        ------
+        TypeError
+            If it is called with one vector, as by coupled cluster.
+        ValueError
+            For NaN, infinity or shapes that do not match; if ``min_space > space``; or if a restored file
+            is from another system. The history is unchanged.
         """
         if f is None:
             raise TypeError(
@@ -135,10 +148,22 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return self._runs.of(id(mf))
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
-        """Load a restart file, ours or PySCF's, so that the next run resumes from it. Returns the mixer.
+        """Load a restart file, ours or PySCF's, so that the next run resumes from it.
 
-        With `inplace`, that run goes on saving to the same file. A file that cannot be used raises
-        ValueError, here or (if it is from another system) at the run's first update, and is not changed.
+        With `inplace`, that run goes on saving to the same file.
+
+        Returns
+        -------
+        mixer
+            This one.
+
+        Raises
+        ------
+        FileNotFoundError
+            If there is no such file.
+        ValueError
+            If it is damaged, or from a `VectorCROPDIIS`. One from another system raises at the run's first
+            update. The file is not changed.
         """
         if (fock := restart.read_pyscfs(os.fspath(filename))) is not None:
             self.reset()
@@ -148,8 +173,6 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         assert self._restored is not None
         self._layout = resume.stored_layout(self._restored)
         return self
-
-    restore.__doc__ = Mixer.restore.__doc__
 
     @property
     def model_nbytes(self) -> int:
@@ -225,6 +248,13 @@ class CROPDIIS(SCFMixer):
     record : list
         One entry for each cycle of the last run, with ``kind``, ``residual_norm``, ``control_norm``,
         ``real_norm``, ``weights``, ``safeguard``, ``model_steps`` and ``fock_builds``.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If an option has the wrong type, or is out of range; also when it is set later.
+    AttributeError
+        If an attribute is set that is no option.
 
     Examples
     --------

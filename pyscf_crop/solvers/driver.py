@@ -94,6 +94,12 @@ def root(
         ``weights[k - 1]`` the mixing weights behind step k. After a breakdown x is that step's
         point; after any other failure it is the best point seen.
 
+    Raises
+    ------
+    TypeError, ValueError
+        For a bad option, an `x0` that is not finite or lies outside the `bounds`, or a residual of another
+        shape. A failure to converge raises nothing: see ``status``.
+
     Examples
     --------
     >>> result = root(lambda x: 2 - x**2, 1)
@@ -121,6 +127,16 @@ def fixed_point(func: Callable[..., Any], x0: ArrayLike, args: Any = (), **optio
     """Solve ``func(x, *args) = x``: `root`, with its options and result, on the residual ``func(x) - x``.
 
     The trial step is `func` itself: `beta` is 1 by default.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `root`; ``fun`` is ``func(x) - x``.
+
+    Raises
+    ------
+    TypeError, ValueError
+        As `root` does.
 
     Examples
     --------

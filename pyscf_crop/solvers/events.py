@@ -17,7 +17,23 @@ from ..linalg.subspace import Subspace, output, parts
 
 
 class Status(IntEnum):
-    """Why a solver stopped."""
+    """Why a solver stopped.
+
+    Attributes
+    ----------
+    CONVERGED
+        The real residual is under the tolerance.
+    MAXITER, MAXFEV
+        Out of steps, or of evaluations.
+    BREAKDOWN
+        The control residual is under the tolerance, and the real one is not.
+    DIVERGED, NAN
+        The residual has grown without bound, or is NaN.
+    ROUNDING
+        The last bits of x change the residual by as much as is left.
+    STALLED
+        No recovery makes progress.
+    """
 
     CONVERGED = 0
     MAXITER = 1

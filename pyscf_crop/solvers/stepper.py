@@ -24,6 +24,11 @@ class Stepper:
     weights : ndarray or None
         Mixing weights of the last finished step, oldest entry first.
 
+    Raises
+    ------
+    TypeError, ValueError
+        For a bad option.
+
     Examples
     --------
     >>> stepper, x = Stepper(), np.zeros(2)
