@@ -3,6 +3,7 @@ strict: true
 nav:
   - Start: index.md
   - Installation: install.md
+  - Tutorial: tutorial.md
   - SCF calculations: scf.md
   - Frequencies and response: frequencies.md
   - Excited states: excited-states.md
@@ -21,7 +22,9 @@ nav:
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [tables.css]
+extra_css: [extra.css]
+markdown_extensions:
+  - l2m4m:LaTeX2MathMLExtension  # equations as MathML, which needs no script from elsewhere
 validation:
   anchors: warn
 plugins:

@@ -54,3 +54,14 @@ def test_every_entry_of_the_api_page_has_a_docstring():
     members = re.search(r"members: \[(.*)\]", PAGES["api.md"])[1].split(", ")
     names += [f"pyscf_crop.CROPDIIS.{member}" for member in members]
     assert not [name for name in names if not pkgutil.resolve_name(name).__doc__]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_source_file_that_a_page_names_exists(page):
+    files = [
+        path.as_posix()
+        for folder in ("pyscf_crop", "tests", "examples")
+        for path in ROOT.glob(f"{folder}/**/*.py")
+    ]
+    named = set(re.findall(r"`([\w/]+\.py)`", PAGES[page]))
+    assert not [name for name in named if not any(file.endswith(f"/{name}") for file in files)]

@@ -9,6 +9,7 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPECTED = {
     "first_use": "same energy: True",
+    "tutorial": "accelerate  E = -224.23909",
     "hard_open_shell": "CROP: converged True",
     "geometry_optimisation": "O-H distance: 0.989",
     "metal_slab": "converged: True",

@@ -1,4 +1,4 @@
-"""Every private name of PySCF that this package relies on.
+"""The private names of PySCF that this package relies on, but for ``_keys``, which any mixin may declare.
 
 A later PySCF may drop any of them. What needs one then raises `Missing`, and its caller steps aside.
 """
