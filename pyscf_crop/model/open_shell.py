@@ -13,6 +13,9 @@ from .molecule.orientation import Orientation
 from .states import AS_LOW, Fill, Minimum, lowest_state, nearest_state
 from .surface import Surface
 
+# Of the residual. Turning a step back leaves an error of several times the torque, which no step removes.
+TORQUE_SHARE = 0.1
+
 
 class OpenShell:
     """Without an `orientation`, nothing can turn, and each method changes nothing. The user's
@@ -55,7 +58,8 @@ class OpenShell:
         orientation = self._orientation
         if orientation is None or orientation.system.distance(point.dm, centre.dm) > SAME_STATE:
             return None
-        self._holds &= orientation.torque(centre) < max(tolerance, float(np.linalg.norm(centre.residual))) / 2
+        negligible = max(tolerance / 2, TORQUE_SHARE * float(np.linalg.norm(centre.residual)))
+        self._holds &= orientation.torque(centre) < negligible
         return (
             orientation.turned(point, orientation.angles_back(point.dm, centre.dm)) if self._holds else None
         )

@@ -91,9 +91,14 @@ class Modelling:
         if false_promise or (self._misled and (actual > 0 or self.failures)):
             self.failures += 1
         if self.failures >= MAX_MODEL_FAILURES:
-            self._guard.give_up(NotApplicable("its predictions keep failing"))
-            self.model = None
+            self.drop("its predictions keep failing")
         return self.model is None
+
+    def drop(self, reason: str) -> None:
+        """Go on without the model, if there is one."""
+        if self.model is not None:
+            self._guard.give_up(NotApplicable(reason))
+            self.model = None
 
     def after_plain_step(self, fill: Occupations, present: Point) -> float:
         """The residual to expect after diagonalising the Fock matrix of the `present` point."""

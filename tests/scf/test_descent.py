@@ -1,5 +1,7 @@
 """No step runs away, the lowest point is kept, and the model's work is bounded."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from helpers import ROUTES, capture_log, cation, energies, hubbard, ks, molecule, solve
@@ -9,6 +11,7 @@ from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.mixing.progress import Progress
 from pyscf_crop.mixing.trust import MAX_CLIMB
 from pyscf_crop.model import allowance
+from pyscf_crop.model.open_shell import OpenShell
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 
@@ -63,6 +66,22 @@ def test_the_loop_gets_the_density_that_was_meant(route):
 
     solve(mf, init_guess="1e", level_shift=0.2, max_cycle=8, callback=compare)
     assert misses and max(misses) < 1e-7
+
+
+@pytest.mark.parametrize("set_up", [lambda mf: mf, scf.addons.frac_occ])
+def test_a_model_that_has_led_to_a_stall_is_dropped(monkeypatch, set_up):
+    stalls = iter([False, True])
+    monkeypatch.setattr(Progress, "has_stalled", lambda *_: next(stalls, False))
+    mf = solve(set_up(scf.ROHF(cation())).set(diis=CROPDIIS()))
+    steps = [cycle.model_steps for cycle in mf.diis.record]
+    assert mf.converged and steps[0] and len(steps) > 1 and not any(steps[1:])
+
+
+@pytest.mark.parametrize(("torque", "is_held"), [(1e-5, True), (3e-5, False)])
+def test_an_open_shell_is_let_turn_once_its_torque_would_keep_the_run_from_converging(torque, is_held):
+    orientation = Mock(**{"torque.return_value": torque, "system.distance.return_value": 0.0})
+    centre = Mock(residual=np.array([1.5e-4]))
+    assert (OpenShell(orientation).turned_back(centre, centre, tolerance=3e-5) is not None) == is_held
 
 
 def test_a_stall_keeps_the_lowest_point(monkeypatch):

@@ -36,10 +36,16 @@ class CropSteps:
         return Proposal(self.mixed_matrix(context, mixed), cycle, remark=remark)
 
     def has_stalled(self, trial: Point, gain: float = 0.0) -> bool:
-        """Note the progress of a `trial` that lies `gain` below the lowest point so far."""
+        """Note the progress of a `trial` that lies `gain` below the lowest point so far.
+
+        A model that has led to a stall is dropped.
+        """
         if not self.shared.guarded or self.problem.as_diis:
             return False
-        return self.shared.progress.has_stalled(trial.norm, gain)
+        has_stalled = self.shared.progress.has_stalled(trial.norm, gain)
+        if has_stalled:
+            self.modelling.drop("the run has stalled with it")
+        return has_stalled
 
     def clear_if_stalled(self, trial: Point | None) -> str:
         """Empty the history after too many cycles without progress, and say so."""
