@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .response.stability import Stability, stability
     from .scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CROPDIIS",
     "RCROPDIIS",
