@@ -23,7 +23,12 @@ GET_FOCK = ("cycle", "level_shift_factor")  # and from that of get_fock
 TO_THE_SCF_LOOP = 20  # frames from a mixer: get_fock, and the mixins and wrappers around both
 TO_RUN_DIIS = 5  # frames from here: the mixer's own, and a subclass or wrapper or two
 # These functions look a cell's SCF object up by its exact class, and so refuse any mixin.
-EXACT_CLASS = {("pyscf.pbc.tools.k2gamma", "k2gamma"), ("pyscf.pbc.scf.addons", "mo_energy_with_exxdiv_none")}
+EXACT_CLASS = {
+    ("pyscf.pbc.tools.k2gamma", "k2gamma"),
+    ("pyscf.pbc.scf.addons", "mo_energy_with_exxdiv_none"),
+    ("pyscf.pbc.dft.krkspu", "get_veff"),  # this and the next in PySCF 2.6
+    ("pyscf.pbc.dft.kukspu", "get_veff"),
+}
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     @property
     def __class__(self) -> type:
-        """The true one, but for the two functions of PySCF's that would refuse it."""
+        """The true one, but for the few functions of PySCF's that would refuse it."""
         return _plain_class(type(self)) if frames.caller_needs_exact_class() else type(self)
 
     @__class__.setter
@@ -188,7 +188,8 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A class made at run time cannot be pickled by its name."""
-        return _new, (_plain_class(type(self)),), self.__getstate__()
+        state = self.__getstate__() if hasattr(self, "__getstate__") else vars(self)  # as in Python 3.10
+        return _new, (_plain_class(type(self)),), state
 
 
 def accelerate(

@@ -87,7 +87,8 @@ def test_whole_jobs_agree_and_take_fewer_builds(tmp_path, capsys):
         assert ours["converged"] and ours["energy"] == pytest.approx(theirs["energy"], abs=1e-7, rel=0)
         assert ours["values"] == pytest.approx(theirs["values"], abs=tolerance, rel=0)
         assert ours["fock_builds"] < theirs["fock_builds"]
-        assert 0 < ours["products"] < theirs["products"] or not ours["values"]
+        if ours["values"] and not (OLD_PYSCF and "spectrum" in ours["case"]):  # which has PySCF's own solver
+            assert 0 < ours["products"] < theirs["products"]
     assert found[0]["energy"] < found[2]["energy"] - 1e-3
     assert main([str(path), "--task", "spectrum", *options, "3"]) == 2
     assert "states of lih:spectrum" in capsys.readouterr().err

@@ -184,6 +184,7 @@ def test_other_references_are_refused():
 
 @pytest.mark.parametrize("make", [lambda: ks(molecule(HYDRIDE), "pbe0"), lambda: scf.UHF(cation())])
 @pytest.mark.slow
+@pytest.mark.skipif(OLD_PYSCF, reason="its own solver, the reference, stops 2% short")
 def test_polarizabilities_of_pyscf_properties(make):
     module = pytest.importorskip("pyscf.prop.polarizability")
     mf = solve(make())

@@ -11,7 +11,9 @@ from pyscf_crop.model.cell import interaction
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.response import search
 
-new_pyscf = pytest.mark.skipif(OLD_PYSCF, reason="it has no Hubbard term for molecules")
+new_pyscf = pytest.mark.skipif(
+    OLD_PYSCF, reason="it has no molecular Hubbard term, and ignores this functional"
+)
 
 
 def hydrogen(length):
@@ -49,7 +51,7 @@ def own_functional(mol):
     [
         (lambda: Subclass(hydrogen(0.8)), "the class Subclass"),
         (lambda: wrapped(hydrogen(0.8)), "the object's own get_veff"),
-        (lambda: own_functional(hydrogen(1.2)), "the user's functional"),
+        pytest.param(lambda: own_functional(hydrogen(1.2)), "the user's functional", marks=new_pyscf),
         (lambda: solvent.ddCOSMO(scf.UHF(hydrogen(1.5))), "the solvent"),
         (lambda: sgx.sgx_fit(scf.UHF(hydrogen(1.5))), "seminumerical exchange"),
         (lambda: ks(hydrogen(1.9), "n12", dft.UKS), "the functional, which needs a finer grid"),
