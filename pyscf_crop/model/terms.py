@@ -17,8 +17,8 @@ BUILD = ("get_veff", "get_jk", "get_j", "get_k", "get_fock", "energy_elec", "ene
 # The modules whose builds are Coulomb, exchange and a functional, and nothing else.
 PLAIN = re.compile(
     r"pyscf\.(pbc\.)?(scf\.k?(|u|ro|g|d)hf|dft\.k?(r|u|ro|g|d)ks)(_k?symm)?"
-    r"|pyscf\.(scf\.(_response_functions|smearing|addons)|pbc\.scf\.smearing|df\.df_jk|x2c\.x2c|lib\.misc)"
-    r"|pyscf\.pbc\.scf\._response_functions"
+    r"|pyscf\.(scf\.(_response_functions|smearing|addons)|df\.df_jk|x2c\.x2c|lib\.misc)"
+    r"|pyscf\.pbc\.scf\.(_response_functions|smearing)"
     r"|pyscf_crop\..*"
 )
 SOLVENT, HUBBARD, SEMINUMERICAL = "the solvent", "the Hubbard term", "seminumerical exchange"
