@@ -4,7 +4,7 @@ A later PySCF may drop any of them. What needs one then raises `Missing`, and it
 """
 
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pyscf import scf
@@ -108,7 +108,8 @@ def diis_nbytes(mixer: Any) -> int:
 class Hooks:
     """Base of a mixin for SCF objects, which gives public names to the private methods that it extends."""
 
-    _keys = frozenset({"check_convergence"})  # or PySCF reports it as overwritten
+    # Or PySCF reports it as overwritten. It is a plain set, since wrappers add their own keys to it.
+    _keys: ClassVar[set[str]] = {"check_convergence"}
 
     def before_results_are_saved(self) -> None:
         """The loop has returned, and its results are yet to be logged and sorted."""

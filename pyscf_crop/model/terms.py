@@ -22,11 +22,14 @@ PLAIN = re.compile(
     r"|pyscf_crop\..*"
 )
 SOLVENT, HUBBARD, SEMINUMERICAL = "the solvent", "the Hubbard term", "seminumerical exchange"
+CONTINUUM = re.compile(r"pyscf\.solvent\.(pcm|smd|ddcosmo|ddpcm)")  # solvents whose cavity follows the nuclei
 NAMED = {
     r"pyscf\.solvent\.(_attach_solvent|pol_embed)": SOLVENT,
     r"pyscf\.(pbc\.)?dft\.k?[ru]kspu(_ksymm)?": HUBBARD,
     r"pyscf\.sgx\.sgx": SEMINUMERICAL,
 }
+# The wrappers of these packages add a dispersion energy, which depends on the geometry alone.
+KNOWN_PACKAGES = ("pyscf", "pyscf_crop", "builtins", "dftd3", "dftd4")
 MINNESOTA_GGA = re.compile(r"GGA_.*_(N12|SOGGA11|GAM)")  # the others are meta-GGAs
 
 
@@ -75,6 +78,19 @@ class Terms:
         return not self.unknown and SEMINUMERICAL not in self.named
 
 
+def has_frozen_solvent(mf: Any) -> bool:
+    """PySCF then puts the solvent's potential into F, but adds only a constant to E."""
+    return bool(getattr(getattr(mf, "with_solvent", None), "frozen", False))
+
+
+def is_isotropic(mf: Any) -> bool:
+    """Whether the build is known to prefer no direction in space, beyond those of the nuclei and its grids."""
+    if Terms.of(mf).unknown or getattr(mf, "C_ao_lo", None) is not None:
+        return False
+    solvent = getattr(mf, "with_solvent", None)
+    return solvent is None or (bool(CONTINUUM.fullmatch(type(solvent).__module__)) and not solvent.frozen)
+
+
 def is_users(part: Any) -> bool:
     """Whether this integrator, fitting or solvent object runs the user's code."""
     replaced = [name for name in vars(part) if callable(getattr(type(part), name, None)) or name == "libxc"]
@@ -92,5 +108,5 @@ def has_rough_kernel(mf: Any) -> bool:
 
 
 def _foreign_classes(obj: Any) -> list[str]:
-    ours = ("pyscf", "pyscf_crop", "builtins")
-    return [cls.__name__ for cls in type(obj).__mro__ if cls.__module__.partition(".")[0] not in ours][-1:]
+    foreign = [cls for cls in type(obj).__mro__ if cls.__module__.partition(".")[0] not in KNOWN_PACKAGES]
+    return [cls.__name__ for cls in foreign[-1:]]

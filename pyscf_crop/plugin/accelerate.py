@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pyscf import lib, scf
 
 from ..compat import frames, private
+from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
 from ..response.analysis import Analysis
@@ -42,6 +43,9 @@ class Settings:
             checks.flag(name, value)
 
 
+SWITCHED_OFF = Settings(early_stop=False, cheap_start=False, extrapolate=False, response=False)
+
+
 @dataclass
 class Kernel:
     """One call of ``kernel()`` in progress. A copy of `mf` made meanwhile is no part of it."""
@@ -70,7 +74,9 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     @property
     def __class__(self) -> type:
         """The true one, but for the few functions of PySCF's that would refuse it."""
-        return _plain_class(type(self)) if frames.caller_needs_exact_class() else type(self)
+        if frames.caller_needs_exact_class():
+            return _plain_class(type(self)) or type(self)
+        return type(self)
 
     @__class__.setter
     def __class__(self, cls: type) -> None:
@@ -116,14 +122,22 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return mix_in(super().as_scanner())
 
     def undo_accelerate(self) -> Any:
-        """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``."""
-        plain = lib.view(self, _plain_class(type(self)))
+        """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``.
+
+        Under a later subclass with methods of its own, the mixin has to stay. It is then switched off.
+        """
+        plain = lib.view(self, _plain_class(type(self)) or type(self))
         for name in ("diis", "diis_start_cycle", *(key for key in vars(self) if key.startswith("_crop_"))):
             vars(plain).pop(name, None)
+        if isinstance(plain, Accelerated):
+            plain._crop_settings = SWITCHED_OFF
         return plain
 
-    def to_gpu(self, *args: Any, **kwargs: Any) -> Any:
-        return self.undo_accelerate().to_gpu(*args, **kwargs)
+    def __getattribute__(self, name: str) -> Any:
+        """A later wrapper has its own ``to_gpu``, which would copy our attributes to the GPU object."""
+        if name == "to_gpu" and self._crop_settings is not SWITCHED_OFF:
+            return self.undo_accelerate().to_gpu
+        return super().__getattribute__(name)
 
     def before_results_are_saved(self) -> None:
         if (kernel := self._own_kernel) and kernel.check is not None:
@@ -187,9 +201,8 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
             yield check
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """A class made at run time cannot be pickled by its name."""
         state = self.__getstate__() if hasattr(self, "__getstate__") else vars(self)  # as in Python 3.10
-        return _new, (_plain_class(type(self)),), state
+        return *recipe(type(self), Accelerated), state
 
 
 def accelerate(
@@ -298,16 +311,16 @@ def _require_first_order(mf: Any, settings: Settings) -> None:
 
 
 def mix_in(mf: Any) -> Any:
-    for mixin, wanted in ((Accelerated, True), (ScannerMixin, isinstance(mf, lib.SinglePointScanner))):
-        if wanted and not isinstance(mf, mixin):
-            lib.set_class(mf, (mixin, type(mf)))
-    return mf
+    add_mixin(mf, Accelerated)
+    return add_mixin(mf, ScannerMixin) if isinstance(mf, lib.SinglePointScanner) else mf
 
 
 def _plain_class(cls: Any) -> Any:
-    cls = lib.drop_class(cls, ScannerMixin) if issubclass(cls, ScannerMixin) else cls
-    return lib.drop_class(cls, Accelerated)
+    """None if the mixins cannot be taken out."""
+    cls = without_mixin(cls, ScannerMixin)
+    return cls and without_mixin(cls, Accelerated)
 
 
 def _new(cls: Any) -> Any:
+    """Pickles of releases up to 0.4.0 name this function."""
     return mix_in(cls.__new__(cls))

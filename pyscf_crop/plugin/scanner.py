@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyscf import gto, lib
 
+from ..compat.mixins import without_mixin
 from ..scf.recognise import is_smeared
 from .trajectory import Trajectory
 
@@ -46,6 +47,11 @@ class ScannerMixin(Base):
             del self._crop_continues
             failed = replaceable and not self.converged
             self._crop_failure = (self.mo_coeff, mol.atom_coords(), continues) if failed else None
+
+    def undo_scanner(self) -> Any:
+        if cls := without_mixin(type(self), ScannerMixin):
+            return lib.view(self, cls).undo_scanner()
+        return super().undo_scanner()
 
     def _set_failure_aside(self, mol: Any) -> None:
         """Go back to the last frame that converged, unless this call is to carry the failed one on."""

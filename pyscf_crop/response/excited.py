@@ -6,7 +6,7 @@ so the test of convergence, the normalisation and the checkpoint file are its ow
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pyscf import lib, symm
@@ -35,7 +35,7 @@ INCOMPLETE = (
 class AcceleratedTD(ResponseMixin):
     converged: Any
     nstates: int
-    _keys = frozenset({"positive_eig_threshold"})  # or PySCF reports it as overwritten
+    _keys: ClassVar[set[str]] = {"positive_eig_threshold"}  # or PySCF reports it as overwritten
     _crop_operator: Any = None  # what gen_vind gives during kernel()
 
     def gen_vind(self, *args: Any, **kwargs: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyscf import lib
 
+from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.overrides import users_method
 
 if TYPE_CHECKING:
@@ -14,17 +15,25 @@ else:
 
 class ResponseMixin(Base):
     __name_mixin__ = "CROP"
+    _crop_is_off = False
 
     @classmethod
     def added_to(cls, method: Any) -> Any:
-        return method if isinstance(method, cls) else lib.set_class(method, (cls, type(method)))
+        vars(method).pop("_crop_is_off", None)
+        return add_mixin(method, cls)
 
     def undo_accelerate(self) -> Any:
-        """A copy that has PySCF's own class and solver."""
-        return lib.view(self, lib.drop_class(type(self), self._mixin()))
+        """A copy that has PySCF's own solver, and its own class unless a later subclass needs the mixin."""
+        if cls := without_mixin(type(self), self._mixin()):
+            return lib.view(self, cls)
+        plain = lib.view(self, type(self))
+        plain._crop_is_off = True
+        return plain
 
     def steps_aside(self, doing: str, reason: str | None, *relied_on: str) -> bool:
         """Whether PySCF's or the user's code is to do the job: for a `reason`, or since it is the user's."""
+        if self._crop_is_off:
+            return True
         if method := users_method(self, *relied_on):
             reason = f"{method} is the user's own"
         if reason:
@@ -32,16 +41,17 @@ class ResponseMixin(Base):
         return bool(reason)
 
     def to_gpu(self, *args: Any, **kwargs: Any) -> Any:
+        if self._crop_is_off:
+            return super().to_gpu(*args, **kwargs)
         return self.undo_accelerate().to_gpu(*args, **kwargs)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """A class made at run time cannot be pickled by its name."""
-        plain = self.undo_accelerate()
-        return _new, (self._mixin(), type(plain)), plain.__reduce_ex__(2)[2]
+        return *recipe(type(self), self._mixin()), super().__reduce_ex__(2)[2]
 
     def _mixin(self) -> Any:
         return next(cls for cls in type(self).__mro__ if ResponseMixin in cls.__bases__)
 
 
 def _new(mixin: Any, cls: Any) -> Any:
+    """Pickles of releases up to 0.4.0 name this function."""
     return mixin.added_to(cls.__new__(cls))
