@@ -12,6 +12,7 @@ Allocate = Callable[[tuple[int, int], Any], Any]
 
 QR_WORK = 1 << 22  # length times depth squared, up to which a QR takes milliseconds
 BLOCK = 1 << 15  # elements a pass handles at once: a few rows of this length stay in the cache
+TINY = 2.0**-800  # a vector with a smaller square can be divided by this, and its square does not overflow
 FIRST_ROWS = 16  # a deeper history grows by doubling
 
 
@@ -85,7 +86,11 @@ class Subspace:
         return np.vdot(a, b) if self._inner is None else self._inner(a, b)
 
     def norm(self, f: np.ndarray) -> float:
-        return float(np.sqrt(abs(self.dot(f, f))))
+        square = abs(self.dot(f, f))
+        if square < TINY:  # the squares of its elements may have underflowed
+            scaled = f / np.float64(TINY)
+            return float(TINY * np.sqrt(abs(self.dot(scaled, scaled))))
+        return float(np.sqrt(square))
 
     def weights(self, f: np.ndarray, norm: float | None = None, *, precise: bool = False) -> np.ndarray:
         """Weights that sum to one and minimise the norm of the mixed residual; the trial's is last.

@@ -24,6 +24,8 @@ MESSAGES = {
     "Raise tol, or set rtol.",
     Status.STALLED: "No method makes progress: x may be a local minimum of the residual. Try another x0.",
 }
+RAN_AWAY = "x has grown until func(x) == x by rounding alone. The map may have no fixed point."
+LOST_IN_ROUNDING = 0.01  # share of the first residual
 
 
 def root(
@@ -150,7 +152,20 @@ def fixed_point(func: Callable[..., Any], x0: ArrayLike, args: Any = (), **optio
         return checks.array("the result of func", func(x.copy(), *args), x.shape) - x
 
     options.setdefault("beta", 1.0)
-    return root(residual, x0, args, **options)
+    result = root(residual, x0, args, **options)
+    if result.success and _has_run_away(np.asarray(x0), result, options.get("inner") or np.vdot):
+        result.update(success=False, status=Status.DIVERGED, message=RAN_AWAY)
+    return result
+
+
+def _has_run_away(x0: np.ndarray, result: OptimizeResult, inner: Callable[[Any, Any], complex]) -> bool:
+    """Whether x has gone so far that func(x) - x would be lost in rounding, were it as large as at first.
+
+    A true fixed point that far away would need a map whose slope differs from 1 by only a few last bits.
+    """
+    way = result.x - x0
+    rounding = np.finfo(result.x.dtype).eps * np.sqrt(abs(inner(way, way)))
+    return bool(rounding > LOST_IN_ROUNDING * result.residual_norms[0])
 
 
 class _Solve:

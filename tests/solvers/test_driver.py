@@ -306,3 +306,20 @@ def test_em_reaches_the_maximum_likelihood_without_a_step_back(seed):
     assert (
         result.success and values[-1] == pytest.approx(1989.9459, abs=1e-3) and np.diff(values).max() < 1e-10
     )
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_a_map_without_a_fixed_point_does_not_converge_by_rounding(dtype):
+    assert not fixed_point(lambda x: x + 1 + 0.1 * np.sin(x), np.zeros(3, dtype)).success
+
+
+def test_a_far_fixed_point_is_no_runaway():
+    result = fixed_point(lambda x: x + 1 - 1e-9 * x, np.zeros(3), tol=1e-6)
+    assert result.success and result.x == pytest.approx(1e9, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "anderson", "crop", "adaptive"])
+def test_a_residual_whose_square_underflows_is_not_zero(method):
+    result = root(lambda x: 1e-170 * (x - 1), np.zeros(3), tol=0, rtol=1e-8, method=method, maxiter=50)
+    assert result.residual_norms[0] == pytest.approx(3**0.5 * 1e-170, rel=1e-12, abs=0)
+    assert result.success == np.allclose(result.x, 1)
