@@ -1,5 +1,6 @@
 """Turns the user's files and options into cases, refusing what could not run."""
 
+import math
 import os
 import re
 import warnings
@@ -23,6 +24,8 @@ from .geometry.structure import Atom, Structure
 
 KRYPTON = 36  # beyond it, every family below has a core potential
 TOO_CLOSE = 0.1  # ångström; no bond is shorter than 0.7
+FARTHEST = 1e6  # ångström; further out, rounding moves an atom by enough to show in the energy
+MAX_K_POINTS = 32**3  # each has its own matrices, in every entry of the history
 # Families whose core potential is filed under another name than the basis.
 ECP_FAMILIES = (
     (r"(ccecp(?:he|reg|28|36)?)(?:aug)?ccpv.*", r"\1"),
@@ -69,6 +72,11 @@ def user_case(path: Path, name: str, chemistry: Chemistry, say: Callable[[str], 
 
 def _checked_case(structure: Structure, name: str, source: str, chemistry: Chemistry) -> Case:
     atoms, periodic = structure.atoms, structure.lattice is not None
+    lengths = np.array([*(atom[1:] for atom in atoms), *(structure.lattice or [])])
+    if not (abs(lengths) < FARTHEST).all():
+        raise InputError(f"it has a coordinate of {abs(lengths).max():g} Å, and the limit is {FARTHEST:g}")
+    if chemistry.kpts and (count := math.prod(chemistry.kpts)) > MAX_K_POINTS:
+        raise InputError(f"--kpts gives {count} k-points, and the benchmark takes at most {MAX_K_POINTS}")
     if pairs := sorted(KDTree([atom[1:] for atom in atoms]).query_pairs(TOO_CLOSE)):
         raise InputError(f"atoms {pairs[0][0] + 1} and {pairs[0][1] + 1} lie on top of each other")
     if chemistry.kpts and any(n > 1 for n in chemistry.kpts[structure.dimension :]):

@@ -7,6 +7,7 @@ import pytest
 
 from pyscf_crop.benchmark import geometry
 from pyscf_crop.benchmark.cases import InputError
+from pyscf_crop.benchmark.cli import main
 from pyscf_crop.benchmark.molecules import Chemistry, user_case
 
 CLEAN = "3\nwater\nO 0.0 0.0 0.117\nH 0.0 0.757 -0.469\nH 0.0 -0.757 -0.469\n"
@@ -382,3 +383,36 @@ def test_a_pdb_file_without_its_element_column(tmp_path):
         "Fe",
         "Ca",
     ]
+
+
+def large_cif(count, group):
+    cell = "".join(
+        f"_cell_length_{a} 90\n_cell_angle_{b} 90\n"
+        for a, b in zip("abc", ("alpha", "beta", "gamma"), strict=True)
+    )
+    columns = "".join(f"_atom_site_{name}\n" for name in ("label", "fract_x", "fract_y", "fract_z"))
+    rows = "".join(f"He {x:.4f} {y:.4f} {z:.4f}\n" for x, y, z in np.random.default_rng(0).random((count, 3)))
+    return f"data_big\n{cell}_symmetry_space_group_name_H-M '{group}'\nloop_\n{columns}{rows}"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "flags", "cause"),
+    [
+        ("far.xyz", "2\n\nHe 0 0 0\nHe 0 0 1e300\n", [], "coordinate of 1e+300"),
+        (
+            "cell.xyz",
+            '1\nLattice="3 0 0 0 3 0 0 0 3"\nHe 0 0 0\n',
+            ["--kpts", "40", "40", "40"],
+            "64000 k-points",
+        ),
+        ("big.gjf", "# hf\n\nt\n\n0 1\n" + "He 1.000000 2.000000 3.000000\n" * 50_000, [], "too large"),
+        ("big.cif", large_cif(2000, "P 1"), [], "2000 atoms"),
+        ("cubic.cif", large_cif(30, "F m -3 m"), [], "at most 1000"),
+    ],
+    ids=range(5),
+)
+def test_absurd_sizes_are_refused_for_their_size(name, text, flags, cause, tmp_path, capsys, monkeypatch):
+    if name.endswith(".cif"):  # the slow step
+        monkeypatch.setattr("ase.io.read", None)
+    (tmp_path / name).write_text(text)
+    assert main([str(tmp_path / name), "--dry-run", *flags]) == 2 and cause in capsys.readouterr().err

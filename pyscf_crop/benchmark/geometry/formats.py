@@ -10,6 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..cases import InputError
 from .columns import PDB_NAME
 from .structure import (
@@ -71,14 +73,34 @@ def parse_with_ase(text: str, kind: str) -> Structure:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if kind == "cif":
+                _require_few_sites(text)
             found: Any = ase.io.read(
                 io.BytesIO(text.encode()) if kind == "cif" else io.StringIO(text), ":", kind
             )
+    except InputError:
+        raise
     except Exception:  # its readers fail in many ways, none of which names the cause
         raise InputError(f"it is not a whole, valid {NAMES[kind]} file") from None
     if len(found) != 1 or not len(found[0]):
         raise InputError("it must hold one structure" if found and len(found[0]) else "the file has no atoms")
     return _structure(found[0])
+
+
+def _require_few_sites(text: str) -> None:
+    """ASE compares each atom of a CIF file with every other, which is slow. So they are counted first."""
+    from ase.io.cif import parse_cif
+
+    for block in parse_cif(io.BytesIO(text.encode())):
+        if block.has_structure():
+            sites = block.get_unsymmetrized_structure()
+            require_few_atoms(len(sites))
+            if sites.cell.rank == 3:
+                rotations, shifts = block.get_spacegroup(True).get_op()
+                images = sites.get_scaled_positions() @ rotations.swapaxes(1, 2) + shifts[:, None]
+                # Images that coincide fall into one box of a fine mesh, whose walls avoid simple fractions.
+                boxes = np.floor(100 * images.reshape(-1, 3) + 0.123) % 100
+                require_few_atoms(len(np.unique(boxes, axis=0)))
 
 
 def _structure(atoms: Any) -> Structure:

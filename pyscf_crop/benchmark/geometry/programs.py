@@ -22,7 +22,10 @@ CARTESIAN = "only Cartesian coordinates in the file itself are read from {}; giv
 
 def read_input(path: Path, kind: str) -> Structure:
     with open_text(path) as file:
-        text = "\n".join(line.strip() for line in with_plain_signs(file.read(LONGEST)).splitlines()) + "\n\n"
+        text = file.read(LONGEST + 1)
+    if len(text) > LONGEST:
+        raise InputError(f"it is too large; the benchmark takes at most {MAX_ATOMS} atoms, in 1 MB of text")
+    text = "\n".join(line.strip() for line in with_plain_signs(text).splitlines()) + "\n\n"
     structure = READERS[kind](text)
     require_few_atoms(len(structure.atoms))
     if not structure.atoms:
