@@ -21,6 +21,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
 
 
+def without_measurements(lines):
+    """The words of each line. Times, and differences at the level of rounding, vary from run to run."""
+    return [re.sub(r"\b\d\.\de[-+]\d\d\b|\b\d+\.\d{2,3}\b|\d+ thread", "#", line).split() for line in lines]
+
+
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
 @pytest.mark.slow
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
@@ -33,7 +38,8 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     for block in blocks(page, "python"):
         exec(block, scope)
     printed = capsys.readouterr().out
-    assert all(shown in printed for shown in blocks(page, "text"))
+    if shown := blocks(page, "text"):
+        assert printed == "".join(shown)
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "console")))
@@ -46,7 +52,7 @@ def test_console_blocks(page, tmp_path):
         program, *arguments = shlex.split(command.removeprefix("$ "))
         done = subprocess.run([*PROGRAMS[program], *arguments], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        assert shown[:1] == done.stdout.splitlines()[:1]
+        assert OLD_PYSCF or without_measurements(shown) == without_measurements(done.stdout.splitlines())
 
 
 def test_every_entry_of_the_api_page_has_a_docstring():

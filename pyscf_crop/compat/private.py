@@ -24,8 +24,12 @@ def numint(mf: Any) -> Any:
 def one_component_numint(mf: Any) -> Any:
     """The integrator of spin orbitals takes other arguments, but hands over a one-component one."""
     integrator = numint(mf)
-    if not hasattr(integrator, "collinear") or type(integrator).__name__ == "RNumInt":
-        return integrator  # that of j-adapted spinors evaluates the functional as any other does
+    if not hasattr(integrator, "collinear"):
+        return integrator
+    if type(integrator).__name__ == "RNumInt":  # that of j-adapted spinors has no such method
+        from pyscf import dft
+
+        return integrator.view(dft.numint.NumInt)
     return _get(integrator, "_to_numint1c")()
 
 

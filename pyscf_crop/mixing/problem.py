@@ -36,7 +36,10 @@ class Problem:
     mu : tuple or None
         The fixed chemical potential, for both spins or for each.
     tolerance : float
-        The loop's bound on the orbital gradient.
+        The loop's bound on the orbital gradient, or the root of ``conv_tol`` if that is less.
+    resolution : float
+        The residual that is not worth a further step in the model. If the Fock matrix is not the derivative
+        of the energy, the energy errs to first order in the residual, so this is at most ``conv_tol``.
     noise : float
         What rounding and screening may add to a difference of energies.
     """
@@ -52,6 +55,7 @@ class Problem:
     has_energy: bool = False
     mu: tuple[float, ...] | None = None
     tolerance: float = 0.0
+    resolution: float = 0.0
     noise: float = 0.0
 
     def energy_offset(self, system: System, dm: np.ndarray, entropy_term: float) -> float:

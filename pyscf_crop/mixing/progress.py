@@ -13,6 +13,7 @@ STALLED = (
     "the residual has stalled at {norm:.1e} for {window} cycles. Try another initial guess, a finer grid, "
     "a looser conv_tol, or mf.newton()."
 )
+CUT_SHORT = "it has used up its cycles. Raise max_cycle, or loosen a tolerance that rounding cannot meet."
 WITHOUT_MODEL = " The response model chose this path, and CROPDIIS(precondition=False) takes another."
 
 
@@ -37,14 +38,15 @@ class Progress:
             self._smallest, self._idle = norm, 0
         return stalled
 
-    def complaint(self, modelled: bool) -> str | None:
-        """Why a run that has used up its cycles has not converged, if it is long enough to tell."""
-        recent, earlier = self._norms[-PATIENCE:], self._norms[:-PATIENCE]
-        if not earlier:
-            return None
-        gains = np.array(self._gains[-PATIENCE:])
-        if np.count_nonzero(gains) >= PATIENCE / 2:
-            return DESCENDING.format(fall=gains.sum(), window=PATIENCE)
-        if min(recent) > SMALLER * min(earlier):
-            return STALLED.format(norm=min(recent), window=PATIENCE) + WITHOUT_MODEL * modelled
-        return None
+    def complaint(self, modelled: bool, has_ended: bool = False) -> str | None:
+        """Why a run that has used up its cycles has not converged. Unless it is known that it `has_ended`,
+        its last cycle may yet converge, and only a long run gets a diagnosis."""
+        window = min(PATIENCE, len(self._norms) // 2) if has_ended else PATIENCE
+        recent, earlier = self._norms[-window:], self._norms[:-window]
+        if earlier and window > 1:
+            gains = np.array(self._gains[-window:])
+            if np.count_nonzero(gains) >= window / 2:
+                return DESCENDING.format(fall=gains.sum(), window=window)
+            if min(recent) > SMALLER * min(earlier):
+                return STALLED.format(norm=min(recent), window=window) + WITHOUT_MODEL * modelled
+        return CUT_SHORT if has_ended else None

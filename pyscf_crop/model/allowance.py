@@ -12,12 +12,14 @@ from pyscf import scf
 from ..compat import private
 from ..mixing.system import System
 from .interface import Method
+from .terms import has_frozen_solvent
 
 OVERHEAD = 1e-3  # of Python, in a cycle of PySCF's loop or a step of the model
 STORED, COMPUTED = 3e-9, 5e-8  # for each four-index integral
 SCREENED = 1e4  # integrals that are left for each pair of basis functions, in a large molecule
 FITTED, ON_GRID = 3e-9, 5e-8  # for each three-index integral; for each basis function at each grid point
 PER_BYTE, PER_ELEMENT, PER_POINT = 1e-9, 5e-7, 5e-7  # a step reads the model, works on matrices, calls libxc
+SURFACE_POINTS = 300  # of a solvent's cavity, for each atom; each has integrals with all pairs
 STEPS_IN_A_CELL = 20  # for the cost of a build, whose lattice sums no simple formula gives
 
 QUICK_BUILD = OVERHEAD  # a build that costs less is cheaper than any step of the model
@@ -45,6 +47,8 @@ def build_cost(mf: Any, system: System) -> float:
         cost = STORED * spins * n**4 / 8
     else:
         cost = COMPUTED * n**2 * min(n**2, SCREENED) / 8
+    if getattr(mf, "with_solvent", None) is not None and not has_frozen_solvent(mf):
+        cost += COMPUTED * SURFACE_POINTS * mf.mol.natm * n**2
     if isinstance(mf, scf.hf.KohnShamDFT) and Method.of(mf).xc_type:
         cost += ON_GRID * spins * _grid_points(mf) * (n + 20) * (1 + n / 500)  # libxc costs like 20 functions
     return cost

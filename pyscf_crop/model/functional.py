@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compat import private
 from ..support.threads import parallel_map, workers
-from .interface import Method
+from .interface import Method, NotApplicable
 from .terms import is_users
 
 THIN = 1e-5  # below this density a coarse grid makes gradient terms erratic
@@ -84,7 +84,13 @@ class Functional:
         shares = np.array_split(variables if polarised else variables[0], workers(self._size), axis=-1)
 
         def evaluate(share: np.ndarray) -> np.ndarray:
-            values = self._numint.eval_xc_eff(self._xc, share, order, xctype=self._type)[order]
+            try:
+                values = self._numint.eval_xc_eff(self._xc, share, order, xctype=self._type)[order]
+            except Exception as error:
+                # A user's functional may be tied to the real grid. One of the library's may lack a kernel.
+                if is_users(self._numint) or isinstance(error, NotImplementedError):
+                    raise NotApplicable(f"the functional failed on its grid with {error!r}") from None
+                raise
             return np.nan_to_num(values.reshape(*density.shape[:2] * order, -1), posinf=0, neginf=0)
 
         part = np.concatenate(parallel_map(evaluate, shares, self._size), axis=-1)

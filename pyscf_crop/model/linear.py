@@ -8,7 +8,7 @@ from ..support.threads import blas_threads
 from .functional import TO_SPINS
 from .interface import NotApplicable
 from .molecule.interaction import MolecularInteraction
-from .molecule.pair_products import xc_products
+from .molecule.pair_products import xc_diagonal, xc_products
 from .precision import single
 from .response import MATRICES, budget_of, lacking
 
@@ -75,13 +75,24 @@ class LinearModel:
             raise NotApplicable("it gave NaN or infinity")
         return result
 
-    def attraction(self) -> list[np.ndarray]:
-        """For each spin, what exact exchange takes off the energy of each excitation [i, p]."""
-        if not self._exchange:
-            return [
-                np.zeros((i.shape[1], p.shape[1])) for i, p in zip(self._occupied, self._others, strict=True)
-            ]
-        return [pairs.attraction(p) for pairs, p in zip(self._exchange, self._others, strict=True)]
+    def diagonal(self) -> list[np.ndarray]:
+        """For each spin, <p|V|i> for the single excitation [i, p]: (ip|ip) + (ip|f_xc|ip) - c (ii|pp).
+
+        For a closed shell, the first term is doubled for a singlet and absent for a triplet.
+        """
+        result = []
+        with blas_threads(self._size):
+            for spin, (occupied, others) in enumerate(zip(self._occupied, self._others, strict=True)):
+                diagonal = np.zeros((occupied.shape[1], others.shape[1]))
+                if self._grid:
+                    diagonal += xc_diagonal(self._grid, self._kernel[spin, :, spin], occupied, others)
+                if self._coulomb:
+                    for row, fits in zip(diagonal, self._coulomb[spin].pair_fits(others), strict=True):
+                        row += (2 // len(self._occupied)) * (fits * self._solvated(fits)).sum(axis=1)
+                if self._exchange:
+                    diagonal -= self._exchange[spin].attraction(others)
+                result.append(diagonal)
+        return result
 
     def _batch(self, x: Any, y: Any) -> list[np.ndarray]:
         x, y = (a and [single(s) @ c.T for s, c in zip(a, self._others, strict=True)] for a in (x, y))

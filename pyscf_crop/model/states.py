@@ -18,7 +18,6 @@ from .surface import Surface
 Fill = Callable[[Point], tuple[np.ndarray, float]]  # the density and energy offset for a point's Fock matrix
 
 LOOSEST = 0.03  # a residual that fixes the order of the orbitals, however bad the start
-TIGHTEST = 0.01  # times the loop's tolerance; even along a mode of 0.001 Eh, little of conv_tol is then left
 RELAXATION = 0.3  # Eh; relaxing the orbitals cannot win back a dearer swap
 PAIRS = 6  # of levels that are swapped in each spin, as a d shell has; the cheaper half are relaxed
 AS_LOW = 2e-3  # Eh; the model cannot tell two states apart by less
@@ -38,7 +37,7 @@ class Minimum:
 
 def target_for(surface: Surface, norm: float, tolerance: float) -> float:
     """The residual to which a problem that starts at `norm` is solved."""
-    return min(max(surface.accuracy * norm, TIGHTEST * tolerance), LOOSEST)
+    return min(max(surface.accuracy * norm, surface.resolution), LOOSEST)
 
 
 def nearest_state(

@@ -46,7 +46,9 @@ class Surface:
         penalty: float,
         others: Iterable[Point] = (),
         shift: Shift | None = None,
+        resolution: float = 0.0,
     ) -> None:
+        self.resolution = resolution
         self.system, self.centre, self.penalty, self.model = system, centre, penalty, model
         self.allowance, self.accuracy = allowance, model.accuracy if model else NO_MODEL
         self._shift = shift or (lambda _: 0.0)

@@ -84,7 +84,7 @@ def has_frozen_solvent(mf: Any) -> bool:
 
 
 def is_isotropic(mf: Any) -> bool:
-    """Whether the build is known to prefer no direction in space, beyond those of the nuclei and its grids."""
+    """Whether the build is known to prefer no direction, beyond those of the nuclei and its grids."""
     if Terms.of(mf).unknown or getattr(mf, "C_ao_lo", None) is not None:
         return False
     solvent = getattr(mf, "with_solvent", None)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 from pyscf import lib, scf
 
 from ..compat import frames, private
@@ -13,7 +14,7 @@ from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
 from ..response.analysis import Analysis
-from ..scf.context import Announced
+from ..scf.context import Announced, same
 from ..scf.diis import CROPDIIS, SCFMixer
 from ..scf.recognise import asks_for_a_state, has_built_in_guess
 from ..solvers import checks
@@ -26,6 +27,7 @@ from .scanner import ScannerMixin
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
+PYSCF_CLUSTER_SPACE = 6  # its default diis_space for coupled cluster; CROP needs less
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,8 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
-    _crop_minimum: Any = None  # the orbitals of the last run, if that sought a minimum
-    _crop_continues = False  # the guess of this run comes from those
+    _crop_minimum: Any = None  # the density on which the last run ended, if that sought a minimum
+    _crop_continues = False  # the guess of this run comes from that density
 
     @property
     def __class__(self) -> type:
@@ -89,13 +91,23 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
-        seeks_minimum = not asks_for_a_state(self, given and not self._crop_continues)
-        analysis = self._converge(dm0, seeks_minimum, **kwargs)
+        continues = self._crop_continues or self._is_last_minimum(dm0)
+        seeks_minimum = not asks_for_a_state(self, given and not continues)
+        with attributes(self, _crop_continues=continues):
+            analysis = self._converge(dm0, seeks_minimum, **kwargs)
         if self._crop_settings.stable:
             with attributes(self, _crop_continues=True):
                 follow_down(self, analysis, lambda guess: self._converge(guess, True, **kwargs))
-        self._crop_minimum = self.mo_coeff if seeks_minimum else None
+        self._crop_minimum = np.asarray(self.make_rdm1()) if seeks_minimum else None
         return self.e_tot
+
+    def _is_last_minimum(self, dm0: Any) -> bool:
+        """Whether `dm0`, or else the present orbitals, are where the last search for a minimum ended."""
+        if self._crop_minimum is None or (dm0 is None and (self.mo_coeff is None or self.mo_occ is None)):
+            return False
+        if isinstance(dm0, str):
+            return False
+        return same(self.make_rdm1() if dm0 is None else dm0, self._crop_minimum)
 
     def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
         """Every solver calls this as it begins."""
@@ -163,6 +175,9 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
                 return analysis
         else:
             super().scf(dm0, **kwargs)
+        if run and not self.converged:
+            complaint = run.progress.complaint(run.modelling.allowance.steps > 0, has_ended=True)
+            lib.logger.warn(self, "SCF is not converging: %s", complaint)
         if not (self.converged and seeks_minimum):
             return None
         if stable:
@@ -208,16 +223,19 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 def accelerate(
     mf: SCF,
     *,
-    early_stop: bool = True,
-    cheap_start: bool = True,
-    extrapolate: bool = True,
-    stable: bool = False,
-    response: bool = True,
+    early_stop: bool | None = None,
+    cheap_start: bool | None = None,
+    extrapolate: bool | None = None,
+    stable: bool | None = None,
+    response: bool | None = None,
 ) -> SCF:
     """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
     ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
     already one of this package's SCF mixers, it stays. ``mf.undo_accelerate()`` gives a plain copy.
+
+    `stable` is off at first, and the other options are on. An option that is not given keeps its value from
+    an earlier call on the same object.
 
     Parameters
     ----------
@@ -266,18 +284,26 @@ def accelerate(
             f"stable=True is for an SCF object: give it to accelerate(mf), before {type(mf).__name__}"
         )
     if mixin:
-        return mixin.added_to(mf) if checks.flag("response", response) else mf
+        return mixin.added_to(mf) if response is None or checks.flag("response", response) else mf
     if is_cluster:
         cluster: Any = mf
         if not isinstance(cluster.diis, VectorCROPDIIS):
             cluster.diis = VectorCROPDIIS()
+            if "diis_space" in vars(cluster) or cluster.diis_space != PYSCF_CLUSTER_SPACE:
+                cluster.diis.space = cluster.diis_space
         return mf
     if not isinstance(mf, scf.hf.SCF):
         raise TypeError(
             "accelerate needs a PySCF SCF or coupled-cluster object, or one for a Hessian, a "
             f"polarizability or excited states, not {type(mf).__name__}"
         )
-    settings = Settings(early_stop, cheap_start, extrapolate, stable, response)
+    given = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
+    given |= {"stable": stable, "response": response}
+    earlier = getattr(mf, "_crop_settings", SWITCHED_OFF)
+    settings = replace(
+        Settings() if earlier is SWITCHED_OFF else earlier,
+        **{name: value for name, value in given.items() if value is not None},
+    )
     _require_first_order(mf, settings)
     try:
         Accelerated.require_conversion()

@@ -36,8 +36,7 @@ class ScannerMixin(Base):
         is_mol = isinstance(mol_or_geom, gto.MoleBase)
         mol = mol_or_geom if is_mol else self.mol.set_geom_(mol_or_geom, inplace=False)
         self._set_failure_aside(mol)
-        last = self._crop_minimum
-        self._crop_continues = "dm0" not in kwargs and last is not None and last is self.mo_coeff
+        self._crop_continues = self._is_last_minimum(kwargs.get("dm0"))
         # A frame that fails from the user's own guess is still the nearest to the state that was asked for.
         replaceable = "dm0" not in kwargs and (self.mo_coeff is None or self.mo_coeff is self._crop_orbitals)
         self.converged, continues = False, self._crop_continues
@@ -65,7 +64,7 @@ class ScannerMixin(Base):
             self.mo_coeff, self.mo_occ = (
                 (self._crop_orbitals, self._crop_occupations) if fits else (None, None)
             )
-            self._crop_minimum = self.mo_coeff if was_minimum else None
+            self._crop_minimum = np.asarray(self.make_rdm1()) if was_minimum and fits else None
 
     def _label(self, mol: Any) -> Any:
         return mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)

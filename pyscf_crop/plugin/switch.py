@@ -6,13 +6,16 @@ base classes, which lend an object the mixins for the length of a run.
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from pyscf import scf
 
 from ..compat import private
 from ..compat.temporary import attributes
+from ..mixing.record import Cycle
 from ..scf.diis import CROPDIIS
 from .accelerate import Accelerated, Settings, mix_in, mixer_for
 from .on_import import OnImport
@@ -22,6 +25,7 @@ RESPONSES = (("pyscf.hessian.rhf", "HessianBase"), ("pyscf.tdscf.rhf", "TDBase")
 GUESSES = ("pyscf.scf.atom_hf", "pyscf.scf.atom_ks", "pyscf.scf.atom_hf_pp")  # the atoms of an initial guess
 
 _replaced: dict[tuple[type, str], Any] = {}  # PySCF's own values, while the switch is on
+_last_runs: "WeakKeyDictionary[Any, LastRun]" = WeakKeyDictionary()
 _settings: list[Settings] = []  # empty while it is off
 _waiting: list[
     OnImport
@@ -36,6 +40,23 @@ class StartCycle:
 
     def __get__(self, mf: Any, cls: Any = None) -> int:
         return 0 if mf is not None and _has_no_mixer(mf) else self._usual
+
+
+@dataclass(frozen=True)
+class LastRun:
+    """Stands for ``diis = True``, as any true value does for PySCF, and has the `record` of the last run."""
+
+    record: list[Cycle]
+
+
+class DefaultDIIS:
+    """The default ``diis``: PySCF's own value, or a `LastRun` once the switch has served the object."""
+
+    def __init__(self, usual: Any) -> None:
+        self._usual = usual
+
+    def __get__(self, mf: Any, cls: Any = None) -> Any:
+        return self._usual if mf is None else _last_runs.get(mf, self._usual)
 
 
 def enable(
@@ -75,6 +96,7 @@ def enable(
     else:
         base, scanner = scf.hf.SCF, scf.hf.SCF_Scanner
         _replace(base, "DIIS", CROPDIIS)
+        _replace(base, "diis", DefaultDIIS(base.diis))
         _replace(base, "diis_start_cycle", StartCycle(base.diis_start_cycle))
         _replace(base, "scf", _lending(base.scf, "scf"))
         _replace(scanner, "__call__", _lending(scanner.__call__, "__call__"))
@@ -90,6 +112,7 @@ def disable() -> None:
     """Give PySCF its own defaults and entry points back. Objects that have a mixer of their own keep it, and
     so do the Hessian and excited-state objects that were made meanwhile."""
     _settings.clear()
+    _last_runs.clear()
     while _waiting:
         _waiting.pop().cancel()
     while _replaced:
@@ -108,7 +131,7 @@ def _replace(cls: type, name: str, value: Any) -> None:
 
 
 def _has_no_mixer(mf: Any) -> bool:
-    return mf.diis is True and mf.DIIS is CROPDIIS
+    return (mf.diis is True or isinstance(mf.diis, LastRun)) and mf.DIIS is CROPDIIS
 
 
 def _lending(original: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -127,12 +150,14 @@ def _lending(original: Callable[..., Any], name: str) -> Callable[..., Any]:
 @contextmanager
 def _lent(mf: Any) -> Iterator[None]:
     plain, start = type(mf), mf.diis_start_cycle
-    with attributes(mf, _crop_settings=_settings[-1], diis=mixer_for(mf), diis_start_cycle=start):
+    mixer = mixer_for(mf)
+    with attributes(mf, _crop_settings=_settings[-1], diis=mixer, diis_start_cycle=start):
         try:
             mix_in(mf)
             yield
         finally:
             mf.__class__ = plain
+            _last_runs[mf] = LastRun(mixer.record)
 
 
 def _add_solver(name: str, module: Any) -> None:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from ..compat import private
 from ..mixing.rotations import Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
 from ..model.guard import Guard
-from ..model.molecule.orientation import rigid_rotations
+from ..model.molecule.free_rotations import free_rotations
 from ..model.response import ResponseModel
 from ..model.terms import Terms
 from ..scf.filling import loop_point, silent_copy
@@ -146,13 +145,9 @@ class Analysis:
 
     @cached_property
     def _generators(self) -> list[np.ndarray]:
-        """Of the turns that cost nothing. An unknown term may have a direction, so then there are none."""
-        mf = self.mf
-        if hasattr(mf, "cell") or self._terms.unknown:
-            return []
-        is_dft = isinstance(mf, scf.hf.KohnShamDFT)
-        collinear = is_dft and getattr(private.numint(mf), "collinear", "") == "col"
-        return rigid_rotations(mf.mol, self.system, self._h1e, collinear)
+        """Of the rotations that cost nothing, in the orthonormal basis."""
+        x = self.system.x[0]
+        return [adjoint(x) @ generator @ x for generator in free_rotations(self.mf, self._h1e)]
 
     @cached_property
     def _unrestricted(self) -> Any:

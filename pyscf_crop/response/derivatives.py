@@ -8,8 +8,8 @@ from pyscf import lib
 from ..compat import private
 from .coupled import Coupled
 from .mixin import ResponseMixin
-from .pairs import Modelled, Pairs, obstacle
-from .perturbation import DOING, perturbed, solve_response, users_tolerance
+from .pairs import Pairs, obstacle
+from .perturbation import DOING, model_for, perturbed, solve_response, users_tolerance
 
 PYSCF_TOLERANCE = 1e-9  # the default conv_tol of a polarizability object
 
@@ -36,7 +36,7 @@ class AcceleratedHessian(ResponseMixin):
         if fx is not None or isinstance(h1ao, str):
             self.steps_aside(DOING, "h1ao is in a file" if fx is None else "it was given its own fx")
         else:
-            model = Modelled(mf, pairs := Pairs(mo_energy, mo_coeff, mo_occ, whole=True), log, DOING)
+            model = model_for(mf, pairs := Pairs(mo_energy, mo_coeff, mo_occ, whole=True), log)
         if model is None or not model.works:
             return super().solve_mo1(mo_energy, mo_coeff, mo_occ, h1ao, fx, atmlst, max_memory, verbose)
 

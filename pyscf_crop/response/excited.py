@@ -9,13 +9,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from pyscf import lib, symm
+from pyscf import lib, scf, symm
 
 from ..compat import private
 from ..compat.overrides import defining_modules
 from ..compat.temporary import attributes
+from ..model.molecule.free_rotations import STILL, free_rotations
+from ..solvers import checks
 from .eigenproblem import NEARLY_ZERO, Excitations
-from .free_rotations import free_rotations
 from .mixin import ResponseMixin
 from .pairs import Modelled, Pairs, obstacle
 from .spectrum import SPARE, Operators, Spectrum
@@ -24,6 +25,7 @@ DOING = "finds the excited states"
 KNOWN = re.compile(r"pyscf\.(tdscf\.[ru](hf|ks)|lib\.misc)|pyscf_crop\..*")
 # Eh. A turn of the open shell with less curvature is free: only the grid, or the SCF's tolerance, resists it.
 FLAT = 0.005
+PYSCF_THRESHOLD = 1e-3  # its default positive_eig_threshold
 FREE = "Left out: %d root(s) that only turn the partly filled shell about an axis, which costs no energy."
 UNSTABLE = "The SCF solution is unstable%s. These roots are no excited states, and are left out: %s Eh."
 TOO_LOW = "These roots lie under positive_eig_threshold, and are left out: %s Eh."
@@ -48,7 +50,8 @@ class AcceleratedTD(ResponseMixin):
 
     def _crop_solve(self, x0: Any = None, nstates: int | None = None) -> Any:
         log = lib.logger.new_logger(self)
-        count, problem = self.nstates if nstates is None else nstates, ExcitedStateProblem(self, x0, log)
+        count = checks.integer("nstates", self.nstates if nstates is None else nstates, 1)
+        problem = ExcitedStateProblem(self, x0, log)
         start = problem.solve(count)
         threshold, form, complete = problem.threshold, problem.form, problem.complete
         del problem  # frees the model
@@ -87,18 +90,22 @@ class ExcitedStateProblem:
         if x0 is not None and (guesses.ndim != 2 or guesses.shape[1] != width):
             raise ValueError(f"x0 must have rows of {width} amplitudes, not {guesses.shape}")
         self._guesses = guesses[:, :size]
+        if np.iscomplexobj(guesses):  # the operator is real, so each part is a guess of its own
+            self._guesses = np.vstack([self._guesses.real, self._guesses.imag])
 
         # Casida's form takes the root of each gap. The full equations have the same states, and do not.
         self._casida = is_casida and bool((pairs.gaps > NEARLY_ZERO).all())
         self._paired = "TDHF" in classes and not self._casida
         self.form: Any = classes["CasidaTDDFT" if self._casida else "TDHF" if self._paired else "TDA"]
         self.threshold = td.positive_eig_threshold
-        if is_casida and "positive_eig_threshold" not in vars(td):  # PySCF holds omega^2 against it
+        is_users = "positive_eig_threshold" in vars(td) or self.threshold != PYSCF_THRESHOLD
+        if is_casida and not is_users:  # PySCF holds omega^2 against it
             self.threshold = self.threshold**2
 
         self._irreps, self._allowed = np.zeros(size, int), np.ones(size, bool)
-        if mf.mol.symmetry and hasattr(mf, "get_orbsym"):  # in C1, PySCF's class has no symmetry
-            labels = np.atleast_2d(mf.get_orbsym(mf.mo_coeff)) % 10  # of the subgroup of D2h
+        # PySCF applies wfnsym even if the class of the SCF has no symmetry, as in C1.
+        if mf.mol.symmetry and (hasattr(mf, "get_orbsym") or td.wfnsym is not None):
+            labels = [scf.hf_symm.get_orbsym(mf.mol, c) % 10 for c in pairs.orbitals]  # in D2h's subgroups
             self._irreps = pairs.table(np.bitwise_xor, labels)
             if (wanted := td.wfnsym) is not None:
                 wanted = symm.irrep_name2id(mf.mol.groupname, wanted) if isinstance(wanted, str) else wanted
@@ -106,7 +113,7 @@ class ExcitedStateProblem:
             elif x0 is not None:
                 self._allowed = np.isin(self._irreps, self._irreps[abs(self._guesses).max(axis=0) > 1e-7])
         self._triplet = pairs.restricted and td.singlet is not None and not td.singlet
-        self._rotations = free_rotations(mf.mol, pairs)[: 0 if self._triplet else None, self._allowed]
+        self._rotations = _free_amplitudes(mf, pairs)[: 0 if self._triplet else None, self._allowed]
 
     def solve(self, count: int) -> tuple[np.ndarray, Any, int] | None:
         """PySCF's start, what its ``gen_vind`` is to give, and its cycles; None to leave it all to PySCF."""
@@ -121,9 +128,8 @@ class ExcitedStateProblem:
         if not self._model.works:
             return None
         self._vind, hdiag = self.form.gen_vind(td, mf)
-        diagonal = (gaps if self._casida else gaps - pairs.join(self._model.model.attraction()))[
-            self._allowed
-        ]
+        coupling = self._model.diagonal()
+        diagonal = (gaps + (2 * pairs.gaps * coupling if self._casida else coupling))[self._allowed]
         operators = Operators(
             1 + self._paired, self._real, self._modelled, diagonal, self._are_states, self._casida
         )
@@ -231,11 +237,13 @@ class ExcitedStateProblem:
             a[: len(part), self._allowed] for a, part in zip((top - bottom, top + bottom), rows, strict=True)
         ]
 
-    def _modelled(self, index: int, rows: np.ndarray) -> np.ndarray:
+    def _modelled(self, index: int | None, rows: np.ndarray) -> np.ndarray:
         gaps = self._pairs.gaps
         scale = np.sqrt(gaps) if self._casida else 1.0
         x = self._whole(rows) * scale
-        y = -x if index else x if self._paired or self._casida else None
+        y = None
+        if self._casida or (self._paired and index is not None):
+            y = -x if index else x
         return (scale * (gaps * x + self._model(x, y)))[:, self._allowed]
 
 
@@ -248,6 +256,18 @@ def _obstacle(td: Any) -> str | None:
     if not all(KNOWN.fullmatch(m) for n in ("gen_vind", "kernel") for m in defining_modules(td, n)):
         return "its operator is not one of PySCF's molecular ones"
     return None
+
+
+def _free_amplitudes(mf: Any, pairs: Pairs) -> np.ndarray:
+    """Orthonormal rows, which span what the free rotations do to the orbitals.
+
+    Each is a root of TDHF or TDDFT at zero, but for the grid and the SCF's tolerance, and no excited state.
+    """
+    generators = free_rotations(mf)
+    if not generators:
+        return np.zeros((0, len(pairs.gaps)))
+    _, norms, rows = np.linalg.svd(pairs.elements([generators] * len(pairs.shapes)), full_matrices=False)
+    return rows[norms > STILL]
 
 
 def _responding_solvent(td: Any) -> Any:

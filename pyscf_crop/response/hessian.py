@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.davidson import Davidson
 from ..mixing.rotations import LEAST_GAP, Orbitals, unitary
 from ..mixing.system import Point, System, adjoint
-from ..model.molecule.orientation import STILL
+from ..model.molecule.free_rotations import STILL
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
 

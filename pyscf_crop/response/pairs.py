@@ -104,6 +104,12 @@ class Modelled:
     def products(self) -> int:
         return self.model.products if hasattr(self, "model") else 0
 
+    def diagonal(self) -> np.ndarray:
+        """What the interaction adds to the diagonal of A; zero if the model fails."""
+        with self.guard:
+            return self._pairs.join(self.model.diagonal())
+        return np.zeros_like(self._pairs.gaps)
+
     def __call__(self, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         """<p|V|i> for the `Pairs.densities` of `x` and `y`; zero without a model."""
         if self.works and len(x):

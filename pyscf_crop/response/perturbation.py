@@ -1,6 +1,6 @@
 """`solve_response`: the first-order change of a solution, for anyone's perturbations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,10 @@ class Response:
         The densities for which PySCF, and the model, have given the response.
     """
 
-    mo1: Any
-    mo1_bra: Any
-    mo_e1: Any
-    dm1: Any
+    mo1: Any = field(repr=False)
+    mo1_bra: Any = field(repr=False)
+    mo_e1: Any = field(repr=False)
+    dm1: Any = field(repr=False)
     converged: bool
     error: float
     real_products: int
@@ -122,7 +122,7 @@ def solve_response(
         raise ValueError(
             "s1 needs a static perturbation, and h1 and s1 of one shape, both symmetric or both antisymmetric"
         )
-    rounds, model = checks.integer("max_cycle", max_cycle, 1), Modelled(mf, pairs, log, DOING)
+    rounds, model = checks.integer("max_cycle", max_cycle, 1), model_for(mf, pairs, log)
     equations = Coupled(mf, pairs, model, log, sign, frequency, conv_tol or users_tolerance(mf), rounds)
     sides = np.stack([pairs.elements(h) for h in ([h1] if sign else [h1, h1.swapaxes(-1, -2)])], axis=1)
     size, overlaps = equations.block_size(mf.max_memory), None if s1 is None else pairs.elements(s1)[:, None]
@@ -154,6 +154,13 @@ def perturbed(
     solution = equations.solve(right, None if s1 is None else -s1 / 2 * ~pairs.empty)
     fock = pairs.split((right + solution.potential + pairs.gaps * solution.amplitudes)[:, 0])
     return solution, [f[..., holes].swapaxes(-1, -2) for f, holes in zip(fock, pairs.holes, strict=True)]
+
+
+def model_for(mf: Any, pairs: Pairs, log: Any) -> Modelled:
+    """With the solvent wherever PySCF's own products have it, as in a Hessian."""
+    solvent = getattr(mf, "with_solvent", None)
+    responds = getattr(solvent, "equilibrium_solvation", False)
+    return Modelled(mf, pairs, log, DOING, solvent=solvent if responds else None)
 
 
 def users_tolerance(mf: Any) -> float | None:

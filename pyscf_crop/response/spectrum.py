@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.davidson import Davidson, orthonormal_rest
+from ..linalg.davidson import Davidson, Roots, orthonormal_rest
 from .eigenproblem import Excitations
 
 FIRST = 1e-3  # residual in the model before any real product; its own error is some three times that
@@ -27,6 +27,7 @@ PROBED = 0.3  # Eh above the highest wanted root; no term that the model lacks m
 LEAST_MARGIN = 0.002  # Eh; roots as near as this are not told apart at a residual of FIRST
 # A root with the residual r has at most r / d of a state that lies d lower. It is refined down to this share.
 HIDDEN = 0.3
+UNTOUCHED = 0.1  # the same share for a random start, which has less of any one state to begin with
 SPARE = 20  # starts beyond twice the wanted number, so that every symmetry of a low state has some
 STEPS = 100  # of one solve in the model
 SEEN = 0.1  # norm of the part of a root outside the real subspace, under which its real energy is known
@@ -36,14 +37,14 @@ SEEN = 0.1  # norm of the part of a root outside the real subspace, under which 
 class Operators:
     """One symmetric operator, or A + B and A - B.
 
-    ``real`` takes rows for each and gives their products; ``model(index, rows)`` does so for one. The values
-    are `squared` energies in Casida's form. `diagonal` is that of A, roughly, and need not be exact.
+    ``real`` takes rows for each and gives their products; ``model(index, rows)`` does so for one, or with
+    no index for A. The values are `squared` energies in Casida's form. `diagonal` is the model's, of A.
     ``are_states`` tells which of some roots count as excited states.
     """
 
     count: int
     real: Callable[[list[np.ndarray]], list[np.ndarray]]
-    model: Callable[[int, np.ndarray], np.ndarray]
+    model: Callable[[int | None, np.ndarray], np.ndarray]
     diagonal: np.ndarray
     are_states: Callable[[Excitations], np.ndarray]
     squared: bool = False
@@ -67,15 +68,21 @@ class Spectrum:
         self._doubtful = -np.inf  # the highest root of the model that its error could make a wanted one
         self.real_products = self.rounds = 0
         self.complete = False
+        self._random = np.random.default_rng(0)
 
     def solve(self, guesses: np.ndarray, tolerance: float, rounds: int, log: Any) -> Excitations:
         """The roots in the subspace of the real products. `guesses` are further starts."""
-        diagonal = self._operators.diagonal
+        diagonal, self._negligible = self._operators.diagonal, np.clip(tolerance / 100, 1e-14, 1e-11)
         starts = np.zeros((self._tracked, len(diagonal)))
         starts[np.arange(self._tracked), np.argsort(diagonal, kind="stable")[: self._tracked]] = 1
         for space in self._model:
             space.extend(np.vstack([starts, guesses]))
-        new = self._proposals(FIRST, -np.inf)[0].vectors
+        roots = self._proposals(FIRST, -np.inf)[0]
+        while self._reach_outside(top := self._top(roots)):
+            roots = self._proposals(FIRST, -np.inf)[0]
+            if self._top(roots) > top - self._in_units(FIRST, top):  # that has brought no lower root
+                break
+        new = roots.vectors
         for self.rounds in range(1, rounds + 1):
             added = self._add(new)
             real = Excitations.lowest(self._real, len(diagonal))
@@ -132,6 +139,39 @@ class Spectrum:
             if not (sum(s.extend(c) for s, c, _ in spaces) or sum(s.extend(r) for s, _, r in spaces)):
                 break
         return roots.take(roots.values <= top), bool((left.norms <= FIRST).all())
+
+    def _reach_outside(self, top: float) -> bool:
+        """Add the model's lowest vector outside its subspace. False if there is none.
+
+        Davidson's method never enters a block of the matrix in which none of its starts has an element, such
+        as another symmetry or a distant fragment. So A is minimised in the rest of the space, from a random
+        vector, which has a part in every block.
+        """
+        diagonal, basis = self._operators.diagonal, self._model[0].basis
+        width = self._in_units(PROBED, diagonal.min())
+
+        def outside(rows: np.ndarray) -> np.ndarray:
+            return rows - rows @ basis.T @ basis
+
+        def times_a(rows: np.ndarray) -> np.ndarray:
+            return outside(self._operators.model(None, rows))
+
+        def precondition(residuals: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return outside(residuals / (np.maximum(diagonal - top, 0) + width / 3))
+
+        def is_clear(roots: Roots) -> np.ndarray:
+            return (roots.values < top) | (roots.norms < UNTOUCHED * (roots.values - top))
+
+        if len(basis) == len(diagonal) or not np.isfinite(top):
+            return False
+        start = self._random.normal(size=(1, len(diagonal))) / (np.maximum(diagonal - top, 0) + width) ** 2
+        rest = Davidson(times_a, len(diagonal))
+        if not rest.extend(outside(start)):
+            return False
+        lowest = rest.converge(1, precondition, is_clear, STEPS)[0]
+        for space in self._model:
+            space.extend(lowest.vectors)
+        return True
 
     def _higher_roots(self) -> tuple[Excitations, float]:
         """The model's roots from the top up, however rough; and its highest wanted value."""
@@ -192,7 +232,7 @@ class Spectrum:
         """The part of `rows` outside the real subspace, or zero where that is only rounding."""
         basis = self._real[index].basis
         rest = rows - rows @ basis.T @ basis
-        return rest * (np.linalg.norm(rest, axis=1, keepdims=True) > 1e-11)
+        return rest * (np.linalg.norm(rest, axis=1, keepdims=True) > self._negligible)
 
     def _corrected(self, index: int, rows: np.ndarray) -> np.ndarray:
         """The model's products with new `rows`, made symmetric with those of its subspace. That gives them

@@ -1,6 +1,6 @@
 """`stability`: is an SCF solution a local minimum?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Stability:
 
     stable: bool
     eigenvalue: float
-    mo_coeff: Any
+    mo_coeff: Any = field(repr=False)
     real_products: int
     unrestricted_lower: bool | None = None
     decided: bool = True

@@ -64,6 +64,7 @@ class Loop:
     fock: Any = None  # the matrix that the loop has just tested for convergence
     energy: float | None = None  # and its E
     given_guess: bool = True
+    conv_tol: float | None = None
     conv_tol_grad: float | None = None
     conv_check: bool = False
     announced: Announced = field(default_factory=Announced)
@@ -92,6 +93,7 @@ class Loop:
             fock=scope.fock,
             energy=scope.e_tot,
             given_guess=scope.dm0 is not None,
+            conv_tol=scope.conv_tol,
             conv_tol_grad=scope.conv_tol_grad,
             conv_check=bool(scope.conv_check),
         )

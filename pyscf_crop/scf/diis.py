@@ -118,7 +118,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
                 call, loop, MixerOptions(self.min_space, self.damp, self.precondition, builder), log
             )
         self._note(log, run.record, cycle)
-        is_last = mf is not None and loop.cycle == mf.max_cycle - 1
+        # `accelerate` sees how the run ends, and speaks then.
+        is_last = mf is not None and loop.cycle == mf.max_cycle - 1 and id(mf) not in self._runs.announced
         if is_last and (complaint := run.progress.complaint(run.modelling.allowance.steps > 0)):
             log.warn("SCF is not converging: %s", complaint)
         if self.rollback and len(cycle.weights) == self.space:

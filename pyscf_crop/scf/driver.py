@@ -47,6 +47,7 @@ class Run:
         self._monitor, self._limits = ProblemMonitor(call, loop, system, guarded), LoopLimits(system)
         self.problem = self._monitor.problem
         self.modelling = Modelling(system, call.mf, log, loop.announced.thorough)
+        self.modelling.resolution = self.problem.resolution
         self.progress = Progress(max(self.problem.tolerance**2, self.problem.noise))
         self._shared = Shared(system, history, variant, guarded, self.progress, self.modelling)
         self.algorithm = algorithm_for(self.problem, use_model=True)(self._shared, self.problem)

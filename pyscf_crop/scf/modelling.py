@@ -38,7 +38,7 @@ class Modelling:
     def __init__(self, system: System, mf: Any, log: Any, thorough: bool) -> None:
         self.system, self._guard, self._log, self._thorough = system, Guard(mf, log, "runs"), log, thorough
         self.model: ResponseModel | None = None
-        self.failures, self._misled = 0, False
+        self.failures, self._misled, self.resolution = 0, False, 0.0
         self.shell, self.allowance = OpenShell(None), Allowance()
         self.allowance.open(0.0, step_cost(system), thorough)
 
@@ -72,12 +72,16 @@ class Modelling:
         self.allowance.reserve()
         if self.model:
             with self._guard:
-                surface = Surface(self.system, centre, self.model, self.allowance, penalty, others, shift)
+                surface = Surface(
+                    self.system, centre, self.model, self.allowance, penalty, others, shift, self.resolution
+                )
                 self._misled = surface.misled
                 return solve(surface)
             self.model = None
             self.allowance.reserve()
-        return solve(Surface(self.system, centre, None, self.allowance, penalty, others, shift))
+        return solve(
+            Surface(self.system, centre, None, self.allowance, penalty, others, shift, self.resolution)
+        )
 
     def loses_model(self, predicted: float, actual: float) -> bool:
         """Hold a step's real change of energy against the model, and say whether that is now dropped.
@@ -126,4 +130,4 @@ class Modelling:
             self._guard.warn_of_memory("a reduced", self.model.missing)
         on_grid = isinstance(mf, scf.hf.KohnShamDFT) and not is_cell
         if on_grid and np.ndim(call.h1e) == 2 and np.isrealobj(present.fock):
-            self.shell = OpenShell(Orientation.of(mf.mol, system, call.h1e), problem.own_guess)
+            self.shell = OpenShell(Orientation.of(mf, system, call.h1e), problem.own_guess)

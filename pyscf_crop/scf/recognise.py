@@ -13,12 +13,13 @@ from ..compat import private
 from ..compat.overrides import defining_modules, users_method
 from ..mixing.problem import Problem
 from ..mixing.system import FRACTIONAL, Point, System
-from ..model.terms import Terms
+from ..model.terms import Terms, has_frozen_solvent
 from .context import Call, Loop, same
 
 # The modules whose get_occ minimises the (free) energy, within irrep_nelec. No other is trusted to.
 RULES = re.compile(r"pyscf\.((pbc\.)?scf\.(k?(|u|ro|g|d)hf(_k?symm)?|smearing|addons)|x2c\.x2c)|pyscf_crop.*")
 SHARES = 2520  # frac_occ shares electrons evenly among up to ten levels, so in multiples of one over this
+TIGHTEST = 0.01  # times the tolerance; even along a mode of 0.001 Eh, little of conv_tol is then left
 ROUNDING = 1e-13  # of an energy, relative: some hundred times the machine's
 
 
@@ -89,6 +90,9 @@ def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
         np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
     )
     linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
+    conv_tol, has_energy = loop.conv_tol or mf.conv_tol, not (Terms.of(mf).unknown or has_frozen_solvent(mf))
+    # A gradient g leaves about g^2 of the energy to gain, so conv_tol bounds it too.
+    tolerance = min(loop.conv_tol_grad or mf.conv_tol_grad or np.inf, float(np.sqrt(conv_tol)))
     return Problem(
         minimises=guarded and by_aufbau and not (state_is_asked_for or isinstance(mf, scf.dhf.DHF)),
         known_occupations=known,
@@ -96,9 +100,10 @@ def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
         fractional=guarded and fractional,
         own_guess=own_guess,
         cylindrical=linear and system.shape[-1] == mf.mol.nao,
-        has_energy=not Terms.of(mf).unknown,
+        has_energy=has_energy,
         mu=tuple(np.atleast_1d(mf.mu0)) if fractional and getattr(mf, "mu0", None) is not None else None,
-        tolerance=loop.conv_tol_grad or mf.conv_tol_grad or float(np.sqrt(mf.conv_tol)),
+        tolerance=tolerance,
+        resolution=TIGHTEST * tolerance if has_energy else min(TIGHTEST * tolerance, conv_tol),
         noise=ROUNDING * abs(loop.energy or 0) + screening_noise(mf),
     )
 

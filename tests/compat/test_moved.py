@@ -18,7 +18,7 @@ def stored(release):
     return pickle.loads((Path(__file__).parents[1] / f"data/objects-{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 @pytest.mark.slow
 def test_objects_keep_their_results_and_run_again(release):
     objects = stored(release)

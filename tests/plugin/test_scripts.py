@@ -135,6 +135,7 @@ def test_dft_in_spinors_has_the_model(name):
         return mf
 
     mf = accelerate(make())
-    log = capture_log(mf, 2)
+    log = capture_log(mf, 4)
     assert solve(mf).e_tot == pytest.approx(solve(make()).e_tot, abs=1e-8, rel=0)
-    assert any(cycle.model_steps for cycle in mf.diis.record) and "WARN" not in log.getvalue()
+    assert all(cycle.model_steps for cycle in mf.diis.record[:2])
+    assert "WARN" not in log.getvalue() and "without the response model" not in log.getvalue()

@@ -1,6 +1,7 @@
 """Hessians, polarizabilities and `solve_response`."""
 
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -85,7 +86,7 @@ def test_such_an_object_can_be_pickled(maker):
 @pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
 def test_without_a_model_pyscfs_solver_runs(monkeypatch):
     mf = solve(accelerate(scf.RHF(small())))
-    monkeypatch.setattr(LinearModel, "__init__", lambda *_: 1 / 0)
+    monkeypatch.setattr(LinearModel, "__init__", Mock(side_effect=MemoryError))
     hessian = mf.Hessian()
     log = capture_log(hessian, 4)
     assert hessian.kernel() == pytest.approx(hessian.undo_accelerate().kernel(), abs=1e-7)

@@ -1,17 +1,19 @@
 """TDA, TDHF and TDDFT."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pytest
 from helpers import OLD_PYSCF, capture_log, cation, ks, molecule, solve
-from pyscf import lib, scf, solvent, tdscf
+from pyscf import lib, qmmm, scf, solvent, tdscf
 
 from pyscf_crop import accelerate
 from pyscf_crop.benchmark.products import measured
 from pyscf_crop.benchmark.studies import missed_roots
 from pyscf_crop.model.linear import LinearModel
 from pyscf_crop.response import spectrum
+from pyscf_crop.response.pairs import Modelled, Pairs
 
 pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="its own solver runs")
 NITROGEN = "N 0 0 0; N 0 0 1.1"
@@ -229,3 +231,71 @@ def test_what_is_not_covered_runs_pyscfs_solver():
     td = solve(accelerate(scf.GHF(molecule(basis="sto-3g")))).TDA()
     log = capture_log(td, 4)
     assert len(td.kernel()[0]) == 3 and "PySCF's own solver finds the excited states" in log.getvalue()
+
+
+def test_a_radical_among_point_charges_keeps_its_lowest_state():
+    mf = qmmm.mm_charge(scf.UHF(molecule("O 0 0 0; H 0 0 .97", spin=1)), [[2.5, 0, 0]], [0.417])
+    td = solve(accelerate(mf, stable=True), conv_tol=1e-11).TDHF()
+    assert td.kernel()[0] == pytest.approx(missed_roots.dense_roots(td)[0][:3], abs=1e-6)
+    assert td.e[0] == pytest.approx(0.00546, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
+def test_the_models_diagonal_is_that_of_its_matrix(name):
+    mf = JOBS[name]()._scf
+    pairs = Pairs(mf.mo_energy, mf.mo_coeff, mf.mo_occ)
+    solvent = getattr(mf, "with_solvent", None)
+    model = Modelled(mf, pairs, lib.logger.new_logger(mf), "", "triplets" in name, solvent)
+    assert model.diagonal() == pytest.approx(model(np.eye(len(pairs.gaps)), None).diagonal(), abs=2e-5)
+    assert model.works
+
+
+@pytest.mark.slow
+def test_a_charge_transfer_state_among_many_local_ones():
+    sites = [site for site in product((-6, 0, 6), repeat=3) if any(site)]
+    atoms = [("H", (x, y, z + s * (0.36 + 0.001 * k))) for k, (x, y, z) in enumerate(sites) for s in (1, -1)]
+    mf = solve(scf.RHF(molecule([("He", (0, 0, 0)), *atoms], {"H": "sto-3g", "He": "aug-cc-pvdz"})))
+    assert accelerate(mf.TDA()).kernel(nstates=1)[0] == pytest.approx([0.656], abs=1e-3)
+
+
+def test_a_block_that_no_start_touches_is_reached():
+    """Sixty pairs lie low on the diagonal. The lowest root is a sum of forty others that lie higher."""
+    matrix = np.diag(np.concatenate([np.linspace(0.5, 0.7, 60), np.linspace(0.9, 1.1, 40)]))
+    matrix[60:, 60:] -= 0.016
+    operators = spectrum.Operators(
+        1,
+        lambda rows: [rows[0] @ matrix],
+        lambda _, rows: rows @ matrix,
+        matrix.diagonal(),
+        lambda r: r.values > 0,
+    )
+    roots = spectrum.Spectrum(operators, 2, 200).solve(
+        np.zeros((0, 100)), 1e-6, 20, lib.logger.Logger(None, 0)
+    )
+    assert roots.values[0] < 0.4 and roots.values[:2] == pytest.approx(
+        np.linalg.eigvalsh(matrix)[:2], abs=1e-9
+    )
+
+
+def test_a_threshold_that_is_set_on_the_class(monkeypatch):
+    mf = solve(ks(molecule(), "lda"))
+    monkeypatch.setattr(tdscf.rhf.TDBase, "positive_eig_threshold", 0.15)
+    assert accelerate(mf.TDDFT()).run(nstates=6).e[0] == pytest.approx(
+        mf.TDDFT().run(nstates=6).e[0], abs=1e-6
+    )
+
+
+def test_a_complex_guess_a_tight_tolerance_and_a_bad_count():
+    td = made(scf.RHF(molecule()), "TDA", conv_tol=1e-12)
+    energies = td.kernel(x0=td.get_init_guess(td._scf, 3) * (1 + 1j))[0]
+    assert all(td.converged) and energies == pytest.approx(missed_roots.dense_roots(td)[0][:3], abs=1e-10)
+    with pytest.raises(ValueError, match="nstates"):
+        td.kernel(nstates=-1)
+
+
+def test_wfnsym_with_a_class_that_has_no_symmetry():
+    td = made(scf.hf.RHF(molecule(symmetry=True)), "TDA", wfnsym="B1")
+    log = capture_log(td, 2)
+    expected = made(scf.RHF(molecule(symmetry=True)), "TDA", wfnsym="B1").kernel()[0]
+    assert td.kernel()[0] == pytest.approx(expected, abs=1e-5) and not log.getvalue()

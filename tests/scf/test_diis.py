@@ -74,7 +74,7 @@ def test_min_space_delays_mixing():
 
 def test_space_one_is_plain_iteration():
     plain = energies(scf.RHF(molecule()), diis=False)
-    assert np.allclose(energies(scf.RHF(molecule()), CROPDIIS(space=1, **PAPER)), plain)
+    assert np.allclose(energies(scf.RHF(molecule()), CROPDIIS(space=1, **PAPER)), plain, rtol=0, atol=1e-10)
 
 
 def test_rollback_shortens_a_full_history():

@@ -54,6 +54,7 @@ def test_safeguard_rescues_the_papers_algorithm_and_says_so(cls):
     guarded = solve(case.build(), cls(precondition=False), max_cycle=100)  # rounding moves rCROP's count
     assert guarded.converged and guarded.e_tot == pytest.approx(case.lowest_known_energy, abs=1e-7)
     assert any(cycle.safeguard for cycle in guarded.diis.record)
+    assert not paper.converged or paper.e_tot > case.lowest_known_energy + 0.01
     assert not any(cycle.safeguard for cycle in paper.diis.record)
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import PAPER, WATER, capture_log, cation, hubbard, ks, molecule, pruned, solve
+from helpers import PAPER, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, pruned, solve
 from pyscf import dft, scf, solvent, x2c
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
@@ -128,14 +128,16 @@ def solvated(mf):
 
 @cache
 def reference(name):
-    mf = solve(CALCULATIONS[name](), conv_tol=1e-11)
-    assert mf.converged
-    return mf.e_tot
+    """The energy and the Fock builds with PySCF's DIIS."""
+    mf = CALCULATIONS[name]()
+    builds = count_builds(mf)
+    assert solve(mf, conv_tol=1e-11).converged
+    return mf.e_tot, len(builds)
 
 
 def check(name, mf):
     solve(mf, conv_tol=1e-11)
-    assert mf.converged and mf.e_tot == pytest.approx(reference(name), abs=1e-8, rel=0)
+    assert mf.converged and mf.e_tot == pytest.approx(reference(name)[0], abs=1e-8, rel=0)
 
 
 @pytest.mark.parametrize("name", CALCULATIONS)
@@ -152,9 +154,15 @@ def test_default_mixers(name, mixer):
 
 
 @pytest.mark.parametrize("name", CALCULATIONS)
+@pytest.mark.usefixtures("model_at_once")
 @pytest.mark.slow
 def test_accelerate(name):
-    check(name, CALCULATIONS[name]().apply(accelerate))
+    mf = CALCULATIONS[name]()
+    builds = count_builds(mf)
+    check(name, accelerate(mf))
+    if name in WITH_MODEL and name not in AT_ONCE:
+        assert any(cycle.model_steps for cycle in mf.diis.record)
+        assert len(builds) <= 0.8 * reference(name)[1]
 
 
 @pytest.mark.parametrize("name", MOLECULES)
@@ -169,9 +177,9 @@ def test_without_the_model(name, options):
 def test_rohf_with_a_beta_majority():
     """PySCF's own gradient test never passes for it, with any mixer, so only the energy is compared."""
     mf = solve(accelerate(scf.ROHF(molecule(charge=1, spin=-1))), max_cycle=6)
-    assert mf.e_tot == pytest.approx(reference("rohf"), abs=1e-8, rel=0)
+    assert mf.e_tot == pytest.approx(reference("rohf")[0], abs=1e-8, rel=0)
 
 
 def test_one_electron_hartree_fock_never_calls_the_mixer():
     mol = molecule("H 0 0 0", spin=1)
-    assert accelerate(scf.HF(mol)).kernel() == pytest.approx(scf.HF(mol).kernel())
+    assert accelerate(scf.HF(mol)).kernel() == pytest.approx(scf.HF(mol).kernel(), abs=1e-10, rel=0)

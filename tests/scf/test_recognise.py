@@ -183,6 +183,18 @@ def test_any_failure_drops_the_model(monkeypatch, route, where, error):
 
 
 @both_routes
+@pytest.mark.usefixtures("model_at_once")
+def test_an_unexpected_error_in_the_model_asks_for_a_report(monkeypatch, route):
+    monkeypatch.setattr(ResponseModel, "about", lambda *_: {}["bug"])
+    mf = ROUTES[route](scf.RHF(molecule()))
+    log = capture_log(mf, 2)
+    with pytest.warns(RuntimeWarning, match=r"KeyError.*test_recognise\.py.*please report"):
+        assert solve(mf).converged and "report" in log.getvalue()
+    with pytest.raises(RuntimeWarning):  # as this test suite is set up
+        solve(mf, mo_coeff=None)
+
+
+@both_routes
 @pytest.mark.parametrize(
     ("atom", "spin", "xc", "cls"),
     [

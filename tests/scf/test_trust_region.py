@@ -105,13 +105,18 @@ def test_a_linear_radical_keeps_its_labels(xc):
         assert mp.MP2(mf).kernel()[0] == pytest.approx(mp.MP2(lower).kernel()[0], abs=2e-5)
 
 
-@pytest.mark.parametrize("name", ["v_b3lyp", "ni_pbe", "sc_r2scan"])
+@pytest.mark.parametrize(
+    ("name", "energy"), [("v_b3lyp", -939.2686), ("ni_pbe", -1500.4738), ("sc_r2scan", -756.7563)]
+)
 @pytest.mark.slow
-def test_an_open_d_shell(name):
+def test_an_open_d_shell(name, energy):
     case = next(case for case in suite("metals") if case.name == name)
     mf = accelerate(replace(case, basis="3-21g", grid_level=1).build())
     builds = count_builds(mf)
     assert solve(mf).converged and len(builds) <= 15 and gradient(mf) < 1e-4
+    assert mf.e_tot == pytest.approx(
+        energy, abs=1e-3, rel=0
+    )  # the shell's orientation on this grid is worth less
 
 
 @pytest.mark.parametrize("extrapolate", [True, False])

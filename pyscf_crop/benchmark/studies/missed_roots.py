@@ -8,10 +8,11 @@ Each seed draws a reference and a form of the equations, and solves it for each 
 import io
 from collections import Counter
 from contextlib import redirect_stderr
+from itertools import product
 from typing import Any
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, qmmm
 
 from ... import accelerate
 from .responses import GEOMETRIES
@@ -39,6 +40,8 @@ MOLECULES = {
     "stretched water": ("O 0 0 0; H 0 1.3 1; H 0 -1.3 1", 0, 0),
     "ozone": ("O 0 0 0; O 0 1.09 .67; O 0 -1.09 .67", 0, 0),
 }
+# Of every six seeds, one draws an aggregate, and one puts a molecule among point charges.
+AGGREGATE, AMONG_CHARGES = "aggregate", " among point charges"
 FUNCTIONALS = (*[None] * 8, "lda,vwn", "pbe", "b3lyp", "pbe0", "camb3lyp", "tpssh", "m06l", "m062x")
 SAME = 1e-6  # Eh
 LOWEST = 1e-3  # Eh; PySCF's positive_eig_threshold
@@ -53,6 +56,21 @@ def doubly_diffuse(symbol: str) -> list:
     return shells
 
 
+def aggregate(rng: np.random.Generator) -> Any:
+    """Hydrogen molecules far apart, about an atom whose diffuse functions can take an electron from each."""
+    count, spacing, centre = rng.integers(8, 27), rng.uniform(4, 7), rng.choice(["He", "Ne", "Be"])
+    sites = [site for site in product((-spacing, 0, spacing), repeat=3) if any(site)]
+    atoms = [(str(centre), np.zeros(3))]
+    for site in rng.permutation(sites)[:count]:
+        half_bond = np.array([0, 0, rng.uniform(0.35, 0.39)])
+        atoms += [("H", site + half_bond), ("H", site - half_bond)]
+    return gto.M(
+        atom=atoms,
+        basis={"H": "sto-3g", str(centre): "aug-cc-pvdz" if centre == "He" else "6-31+g"},
+        verbose=0,
+    )
+
+
 def draw(seed: int) -> tuple[str, Any]:
     rng = np.random.default_rng(seed)
 
@@ -65,11 +83,20 @@ def draw(seed: int) -> tuple[str, Any]:
     basis = pick("3-21g", "6-31g", "6-31+g", "6-31++g", {a: doubly_diffuse(a) for a, _ in atoms})
     symmetry = pick(False, True) and (spin == 0 or len(atoms) > 1)
     mol = gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)
+    kind = seed % 6
+    if kind == 0:
+        name, mol, spin, xc = AGGREGATE, aggregate(rng), 0, None
+    elif kind == 1:
+        name, mol = name + AMONG_CHARGES, mol.set(symmetry=False).build()
     mf = (mol.KS(xc=xc) if xc else mol.HF()).set(chkfile=None, conv_tol=1e-11)
+    if kind == 1:
+        directions = rng.normal(size=(2, 3))
+        places = rng.uniform(3, 5) * directions / np.linalg.norm(directions, axis=1)[:, None]
+        mf = qmmm.mm_charge(mf, places, rng.choice([-0.8, 0.4], 2))
     if xc:
         mf.grids.atom_grid = (30, 110)
     options = {}
-    if solvent := pick(None, None, None, None, "PCM", "ddCOSMO"):
+    if (solvent := pick(None, None, None, None, "PCM", "ddCOSMO")) and kind not in (0, 1):
         mf, options = getattr(mf, solvent)(), {"equilibrium_solvation": pick(False, True)}
         mf.with_solvent.lebedev_order = 11
     td = getattr(accelerate(mf).run(), pick("TDA", *["TDDFT" if xc else "TDHF"] * 2))(**options)
@@ -101,7 +128,8 @@ def dense_roots(td: Any, turns: int = 0) -> tuple[np.ndarray, bool]:
 
 def check(seed: int, counts: Any = range(1, 11)) -> Counter:
     name, td = draw(seed)
-    turns = 0 if td.singlet is False and not td.mol.spin else MOLECULES[name][2]
+    is_triplet = td.singlet is False and not td.mol.spin
+    turns = MOLECULES[name][2] if name in MOLECULES and not is_triplet else 0
     expected, unstable = dense_roots(td, turns)
     tally: Counter[str] = Counter()
     for count in counts:

@@ -9,37 +9,10 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 from ...mixing.system import Point, System, adjoint
-from ..spin import PAULI
+from .free_rotations import STILL, free_rotations
 
 SYMMETRIC = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
-STILL = 1e-2  # a density that changes by less in a turn of one radian has no direction
 STARTS = 6  # of the search for the mirror planes; it has up to three angles and few local minima
-
-
-def rigid_rotations(mol: Any, system: System, h1e: np.ndarray, collinear: bool = False) -> list[np.ndarray]:
-    """In the orthonormal basis, the generators of the turns in space and spin that leave h1e unchanged.
-
-    A `collinear` functional lets the spin turn about z alone.
-    """
-    x, n = system.x[0], mol.nao
-    if not mol.natm or len(x) not in (n, 2 * n) or np.ndim(h1e) != 2:
-        return []
-    _, extent, axes = np.linalg.svd(mol.atom_coords() - mol.atom_coord(0))
-    turns = np.zeros((0, n, n))
-    axes = np.eye(3) if extent[0] < SYMMETRIC else axes[:1]
-    if is_straight := extent[1:].max(initial=0) < SYMMETRIC:
-        with mol.with_common_origin(mol.atom_coord(0)):
-            turns = np.tensordot(axes, mol.intor("int1e_cg_irxp"), 1)
-    if len(x) == 2 * n:
-        spins = np.kron(0.5j * PAULI[[2, 3, 1]], system.overlap[0, :n, :n])
-        spins[: 2 * collinear] = 0
-        space = np.kron(np.eye(2), turns)
-        coupled = [space + sign * np.tensordot(axes, spins, 1) for sign in (1, -1) if is_straight]
-        turns = np.concatenate([space, spins, *coupled])
-    if not len(turns):
-        return []
-    core, generators = adjoint(x) @ h1e @ x, adjoint(x) @ turns @ x
-    return [a for a in generators if abs(a @ core - core @ a).max() < SYMMETRIC * abs(core).max()]
 
 
 class Orientation:
@@ -49,16 +22,17 @@ class Orientation:
         self.system, self._generators, self._mirrors = system, generators, mirrors
 
     @classmethod
-    def of(cls, mol: Any, system: System, h1e: np.ndarray) -> "Orientation | None":
+    def of(cls, mf: Any, system: System, h1e: np.ndarray) -> "Orientation | None":
         """None if there is no such rotation, or if the orbitals' symmetry labels already forbid it."""
+        mol = mf.mol
         x, points = system.x[0], mol.atom_coords() - mol.atom_coord(0)
-        if mol.symmetry or len(x) != mol.nao or not (turns := rigid_rotations(mol, system, h1e)):
+        if mol.symmetry or len(x) != mol.nao or not (turns := free_rotations(mf, h1e)):
             return None
         normals = [i for i in range(3) if abs(points[:, i]).max() < SYMMETRIC]
         mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
         core = x.T @ h1e @ x
         mirrors = [m for m in mirrors if abs(m @ core @ m - core).max() < SYMMETRIC * abs(core).max()]
-        return cls(system, np.array(turns), mirrors)
+        return cls(system, x.T @ np.array(turns) @ x, mirrors)
 
     def has_mirrors(self, point: Point, tolerance: float) -> bool:
         """Whether the density and its residual have the grid's mirror planes, to well within `tolerance`."""

@@ -4,6 +4,8 @@ For one spin with the occupied orbitals C, the amplitudes x[m, i, mu] and y[m, i
 D_m = x_m^T C^T + C y_m. A potential V is returned as (V C)^T, laid out like x. All is in single precision.
 """
 
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
 
 WORK = 2**22  # elements in a work array of the exchange
+HOLES = 8  # occupied orbitals that are transformed at once; the result is small beside the tensor
 
 
 class CoulombPairs:
@@ -26,6 +29,12 @@ class CoulombPairs:
 
     def coulomb(self, fit: np.ndarray) -> np.ndarray:
         return self._occupied.T @ self._integrals.potentials(fit)
+
+    def pair_fits(self, orbitals: np.ndarray) -> Iterator[np.ndarray]:
+        """For each occupied orbital, its products with these `orbitals` in the fitting basis, as [p, P]."""
+        for start in range(0, self._occupied.shape[1], HOLES):
+            half = self._integrals.half_transformed(self._occupied[:, start : start + HOLES])
+            yield from orbitals.T @ half.swapaxes(0, 1)
 
 
 class HalfTransformedPairs:
@@ -40,6 +49,10 @@ class HalfTransformedPairs:
 
     def coulomb(self, fit: np.ndarray) -> np.ndarray:
         return (fit @ self._half.T).reshape(len(fit), *self._shape).transpose(0, 2, 1)
+
+    def pair_fits(self, orbitals: np.ndarray) -> Iterator[np.ndarray]:
+        half = self._half.reshape(*self._shape, self._half.shape[1])
+        return (orbitals.T @ hole for hole in half.swapaxes(0, 1))
 
 
 class ExchangePairs:
@@ -88,6 +101,10 @@ class HypercontractedPairs:
     def coulomb(self, fit: np.ndarray) -> np.ndarray:
         return np.array([(self._occupied.T * potential) @ self._values for potential in fit @ self._zeta.T])
 
+    def pair_fits(self, orbitals: np.ndarray) -> Iterator[np.ndarray]:
+        others = self._values @ orbitals
+        return ((others.T * hole) @ self._zeta for hole in self._occupied.T)
+
     def exchange(self, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         values, occupied = self._values, self._occupied
 
@@ -135,6 +152,24 @@ def xc_products(
 
     shares = parallel_map(integrate, grid.shares(), len(occupied[0]))
     return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
+
+
+def xc_diagonal(grid: CoarseGrid, kernel: np.ndarray, occupied: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(ip|f_xc|ip) for each pair, from one spin's weighted `kernel` [variable, variable, point]."""
+    result = np.zeros((occupied.shape[1], others.shape[1]))
+    for part, kept, values in (block for share in grid.shares() for block in share):
+        phi, psi = occupied[kept].T @ values, others[kept].T @ values
+        # Variable x of phi_i psi_p is sum_m factors[x, m, i] psi[m, p], over psi and its gradient.
+        factors = np.zeros((grid.variables, len(phi), *phi.shape[1:]), np.float32)
+        factors[:4, 0] = phi
+        for axis in range(1, len(phi)):
+            factors[axis, axis] = phi[0]
+            factors[4:, axis] = phi[axis] / 2
+        fields = np.einsum("xyg,ynig->xnig", kernel[..., part], factors)
+        for m, n in combinations_with_replacement(range(len(phi)), 2):
+            weights = (factors[:, m] * fields[:, n]).sum(axis=0)
+            result += (1 if m == n else 2) * weights @ (psi[m] * psi[n]).T
+    return result
 
 
 def _density(phi: np.ndarray, x: np.ndarray, values: np.ndarray, variables: int) -> np.ndarray:
