@@ -10,7 +10,7 @@ from pyscf import lib
 
 from ..linalg.subspace import Subspace
 from ..mixing.record import Cycle
-from ..solvers import checks
+from ..support import checks
 from . import restart
 
 MixerT = TypeVar("MixerT", bound="Mixer")

@@ -13,7 +13,7 @@ from ..compat import frames, private
 from ..linalg.crop import crop_update
 from ..linalg.subspace import Subspace
 from ..mixing.record import Cycle
-from ..solvers import checks
+from ..support import checks
 from . import restart
 from .base import Mixer
 

@@ -11,13 +11,16 @@ pair. The mixed f is the *control* residual: it is the real one at x only if the
 `Subspace.weights` solves for w.
 """
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .subspace import Subspace
 
 Keep = Literal["mixed", "trial", "neither"]
+
+MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
 
 
 class Mixed(NamedTuple):
@@ -46,6 +49,17 @@ def crop_update(
     if keep == "mixed" and history.depth != 0:
         return Mixed(history.compress(weights, x, f, out=out), history.f(-1), weights)
     return Mixed(*history.mix(weights, x, f, keep_trial=keep == "trial", out=out), weights)
+
+
+def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], complex] = np.vdot) -> bool:
+    """Whether a control residual stands for the real one.
+
+    The supplement asks for a small angle. Here the lengths must match as closely, because a control
+    residual that breaks down can shrink without turning.
+    """
+    return bool(
+        dot(control, real).real >= MIN_COSINE * (abs(dot(control, control)) + abs(dot(real, real))) / 2
+    )
 
 
 def block_weights(changes: np.ndarray, residuals: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..solvers.methods import agree
+from ..linalg.crop import agree
 from .history import History
 from .record import Cycle
 from .system import Point, System

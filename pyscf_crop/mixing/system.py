@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers import checks
+from ..support import checks
 
 SAME_STATE = 0.3  # the `distance` up to which orbitals have only turned a little, and not changed places
 FRACTIONAL = 1e-6  # an occupation this far from a whole number is not rounding

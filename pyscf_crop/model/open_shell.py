@@ -9,7 +9,7 @@ each step.
 import numpy as np
 
 from ..mixing.system import SAME_STATE, Point
-from .molecule.orientation import Orientation
+from ..states.orientation import Orientation
 from .states import AS_LOW, Fill, Minimum, lowest_state, nearest_state
 from .surface import Surface
 

@@ -13,11 +13,11 @@ from ..compat import frames, private
 from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
-from ..response.analysis import Analysis
+from ..scf.analysis import Analysis
 from ..scf.context import Announced, same
 from ..scf.diis import CROPDIIS, SCFMixer
 from ..scf.recognise import asks_for_a_state, has_built_in_guess
-from ..solvers import checks
+from ..support import checks
 from .convergence import ConvergenceCheck
 from .degenerate_pairs import pair_components
 from .non_aufbau import NonAufbauMixin

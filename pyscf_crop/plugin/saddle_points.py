@@ -11,11 +11,11 @@ from ..mixing.system import Point
 from ..model.interface import Method
 from ..model.minimise import minimise
 from ..model.terms import Terms
-from ..response.analysis import Analysis
-from ..response.search import MODEL_ERROR, Mode
 from ..response.stability import UNDECIDED, unsupported
+from ..scf.analysis import Analysis
 from ..scf.driver import Run
 from ..scf.recognise import screening_noise
+from ..states.modes import MODEL_ERROR, Mode
 from ..support.threads import blas_threads
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two

@@ -15,7 +15,7 @@ from ..compat import private
 from ..compat.overrides import defining_modules
 from ..compat.temporary import attributes
 from ..model.molecule.free_rotations import STILL, free_rotations
-from ..solvers import checks
+from ..support import checks
 from .eigenproblem import NEARLY_ZERO, Excitations
 from .mixin import ResponseMixin
 from .pairs import Modelled, Pairs, obstacle

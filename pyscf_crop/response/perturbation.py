@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from ..solvers import checks
+from ..support import checks
 from .coupled import Coupled, Solution
 from .pairs import Modelled, Pairs, obstacle
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
+from ..scf.analysis import Analysis
 from ..scf.recognise import is_smeared
-from .analysis import Analysis
 
 UNDECIDED = (
     "The stability analysis has not converged, so this solution is not known to be stable. The lowest "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..compat import frames, private
-from ..solvers import checks
+from ..support import checks
 
 LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
 

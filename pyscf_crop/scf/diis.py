@@ -14,7 +14,7 @@ from ..diis.base import Mixer
 from ..linalg.subspace import Subspace
 from ..mixing.history import History, Layout
 from ..mixing.iteration import Variant
-from ..solvers import checks
+from ..support import checks
 from ..support.threads import blas_threads
 from . import resume
 from .context import Announced, Call, Loop, MixerOptions

@@ -12,10 +12,10 @@ from ..mixing.trust import GOOD, MAX_CLIMB
 from ..model.allowance import STEPS_IN_A_CELL, Allowance, build_cost, step_cost
 from ..model.guard import Guard
 from ..model.interface import NotApplicable
-from ..model.molecule.orientation import Orientation
 from ..model.open_shell import OpenShell
 from ..model.response import ResponseModel
 from ..model.surface import Shift, Surface
+from ..states.orientation import Orientation
 from .context import Call
 from .filling import Occupations
 

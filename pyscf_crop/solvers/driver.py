@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..linalg.least_squares import EPS
-from . import checks
+from ..support import checks
 from .events import Evaluate, Finished, Iterate, Status
 from .problem import DEFAULT_DEPTH, RootProblem, SolverOptions, is_single
 

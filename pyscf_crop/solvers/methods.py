@@ -3,31 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any
 
 import numpy as np
 
-from ..linalg.crop import crop_update
+from ..linalg.crop import MIN_COSINE, agree, crop_update
 from ..linalg.subspace import Subspace
 from .events import Evaluate, Finished, Iterate, Method, Search, Setting
 
-MIN_COSINE = 0.99  # the supplement's bound on the angle between control and real residual
 CHECK_EVERY = 10  # most steps from check to check; checking then adds a tenth to the evaluations
 OVERSHOOT = 10  # a mixed point this many times worse than its sources is outside the linear range
 STALL = 1e-4  # a residual that changes by this share falls by its square, near the rounding of a norm
 MAX_HALVINGS = 20  # a line search gives up at a millionth of the step
 SUFFICIENT = 1e-4  # the customary sufficient-decrease constant of line searches
-
-
-def agree(control: np.ndarray, real: np.ndarray, dot: Callable[[Any, Any], complex] = np.vdot) -> bool:
-    """Whether a control residual stands for the real one.
-
-    The supplement asks for a small angle. Here the lengths must match as closely, because a control
-    residual that breaks down can shrink without turning.
-    """
-    return bool(
-        dot(control, real).real >= MIN_COSINE * (abs(dot(control, control)) + abs(dot(real, real))) / 2
-    )
 
 
 def picard(setting: Setting, point: Iterate) -> Method:

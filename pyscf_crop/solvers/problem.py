@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg.subspace import Subspace
-from . import checks
+from ..support import checks
 from .auto import auto
 from .events import Iterate, Method, Setting
 from .methods import METHODS as PUBLISHED

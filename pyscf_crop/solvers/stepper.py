@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
+from ..support import checks
 from .events import Evaluate, Finished, Iterate, Method
 from .problem import DEFAULT_DEPTH, RootProblem, SolverOptions
 

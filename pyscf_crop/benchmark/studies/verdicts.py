@@ -17,7 +17,7 @@ from pyscf.pbc import scf as pbc_scf
 from scipy.linalg import expm
 
 from ... import accelerate, stability
-from ...response.analysis import NEGATIVE, NEGATIVE_ON_GRID
+from ...scf.analysis import NEGATIVE, NEGATIVE_ON_GRID
 
 MOLECULES = (  # with their bases; none has a partly filled shell that could turn
     ("H 0 0 0; H 0 0 .74", "6-31g"),

@@ -18,7 +18,7 @@ from ...mixing.iteration import mix
 from ...mixing.problem import Problem
 from ...mixing.record import Cycle
 from ...mixing.system import Point
-from ...solvers import checks
+from ...support import checks
 from .interface import Context, Proposal, Shared
 
 STAGNATION = "stagnation"

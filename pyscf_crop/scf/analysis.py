@@ -13,11 +13,11 @@ from ..model.guard import Guard
 from ..model.molecule.free_rotations import free_rotations
 from ..model.response import ResponseModel
 from ..model.terms import Terms
-from ..scf.filling import loop_point, silent_copy
-from ..scf.recognise import system_of
+from ..states.hessian import Hessian
+from ..states.modes import Mode, Search
 from ..support.threads import blas_threads
-from .hessian import Hessian
-from .search import Mode, Search
+from .filling import loop_point, silent_copy
+from .recognise import system_of
 
 # Eh. An eigenvalue counts as negative beyond what an unconverged gradient, or a DFT grid, can fake.
 NEGATIVE, NEGATIVE_ON_GRID = -1e-4, -1e-3

@@ -8,8 +8,8 @@ from pyscf import gto
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from ...mixing.system import Point, System, adjoint
-from .free_rotations import STILL, free_rotations
+from ..mixing.system import Point, System, adjoint
+from ..model.molecule.free_rotations import STILL, free_rotations
 
 SYMMETRIC = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
 STARTS = 6  # of the search for the mirror planes; it has up to three angles and few local minima
