@@ -1,11 +1,13 @@
 """SCF jobs: the built-in suites, and how a job becomes a PySCF object."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module, resources
 from typing import Any
 
 from pyscf import dft, gto, scf
+
+from .excitation import Excitation
 
 SUITES = (
     "everyday",
@@ -19,6 +21,8 @@ SUITES = (
     "metals",
     "complexes",
     "production",
+    "states",
+    "excited",
 )
 QUICK = (
     "h2co_pbe",
@@ -42,6 +46,7 @@ class Case:
     `cell` has the fields of `solids.Lattice`. `smearing` is the width of a Fermi function, in Eh.
     `spin_orbit` is "x2c" or "ecp". `job` is one of `jobs.JOBS`, and `states` is for a spectrum.
     `dielectric` is the dielectric constant of a solvent, in PySCF's PCM.
+    `excitation` has the fields of `excitation.Excitation`; `charge` and `spin` are then the excited state's.
     """
 
     name: str
@@ -54,7 +59,7 @@ class Case:
     ecp: str | dict[str, str] | None
     method: str
     xc: str | None
-    symmetry: bool = False
+    symmetry: bool | str = False
     init_guess: str = "minao"
     grid_level: int | None = None
     density_fit: bool = False
@@ -65,6 +70,7 @@ class Case:
     job: str = "energy"
     states: int | None = None
     dielectric: float | None = None
+    excitation: dict[str, Any] | None = None
 
     def build(self) -> Any:
         """A new, silent SCF object that shares nothing with any other."""
@@ -96,6 +102,15 @@ class Case:
             mf.with_solvent.eps = self.dielectric
         if self.spin_orbit:
             mf = mf.x2c1e() if self.spin_orbit == "x2c" else mf.set(with_soc=True)
+        if self.excitation:
+            excitation = Excitation(**self.excitation)
+            closed_shell: dict[str, Any] = {
+                "charge": self.charge - excitation.charge,
+                "spin": 0,
+                "excitation": None,
+            }
+            ground = replace(self, method="RKS" if self.xc else "RHF", **closed_shell).build().run()
+            return excitation.applied_to(mf, ground)
         if not self.smearing:
             return mf
         addons = import_module("pyscf.pbc.scf.addons") if self.cell else scf.addons

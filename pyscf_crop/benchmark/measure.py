@@ -12,8 +12,10 @@ from pyscf import lib
 
 from ..compat import private
 from ..scf.diis import SCFMixer
+from ..scf.verdicts import POOR_OVERLAP
 from .cases import Case
 from .contenders import attach
+from .excitation import overlap_with_guess
 from .jobs import complete
 
 
@@ -37,6 +39,12 @@ class Result:
     cheap_builds: int = field(default=0, init=False)
     products: int = field(default=0, init=False)  # real response products, after the SCF
     values: Sequence[float] = field(default=(), init=False)  # frequencies, or excitation energies
+    overlap: float | None = field(default=None, init=False)  # of a Delta-SCF state with the one asked for
+
+    @property
+    def succeeded(self) -> bool:
+        """It has converged, and to the state that was asked for, if one was."""
+        return self.converged and (self.overlap is None or self.overlap > POOR_OVERLAP)
 
     @property
     def all_builds(self) -> int:
@@ -119,7 +127,7 @@ def measure(
     """Run it from nothing. An exception becomes the result's `error`."""
     gc.collect()  # PySCF chooses its algorithms by the memory in use
     result = Result(case.name, mixer)
-    result.cheap_builds, result.products, result.values = 0, 0, ()
+    result.cheap_builds, result.products, result.values, result.overlap = 0, 0, (), None
     meter = Meter(result, clock)
     try:
         mf = meter.counted(case.build())
@@ -142,6 +150,7 @@ def measure(
         own_loop = getattr(mf, "open_orbital_optimizer_state", None)
         result.cycles = len(own_loop.cycles if own_loop else cycles)
         result.converged, result.energy = converged, energy
+        result.overlap = overlap_with_guess(mf) if case.excitation else None
     except Exception as error:
         result.error = " ".join(f"{type(error).__name__}: {error}".split())
     result.fock_builds = meter.builds

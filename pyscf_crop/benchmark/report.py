@@ -38,9 +38,9 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
         own = [r for r in results if r.mixer == mixer]
         baseline = _baseline(mixer, mixers)
         pairs = [(r, store.results.get((r.case, baseline))) for r in own]
-        both = [(a, b) for a, b in pairs if b and a.converged and b.converged]
-        lowest = sum(r.converged and (store.above_lowest(r) or 0) < AT_LOWEST for r in own)
-        counts = [f"{sum(r.converged for r in own)}/{len(own)}", str(lowest)]
+        both = [(a, b) for a, b in pairs if b and a.succeeded and b.succeeded]
+        lowest = sum(r.succeeded and (store.above_lowest(r) or 0) < AT_LOWEST for r in own)
+        counts = [f"{sum(r.succeeded for r in own)}/{len(own)}", str(lowest)]
         rows.append([mixer, baseline, *counts, *_ratios(both), f"{len(both)} of {len(own)}"])
         notes += [_agreement(store, a, b) for a, b in both if a.values and a is not b]
         if left_out := [r.case for r in own if r.case not in {a.case for a, _ in both}]:
@@ -56,7 +56,7 @@ def summary(store: Store, cases: list[str], mixers: list[str]) -> str:
 
 
 def write_csv(store: Store) -> None:
-    columns = [field.name for field in fields(Result) if field.name not in ("trace", "values")]
+    columns = [field.name for field in fields(Result) if field.name not in ("trace", "values", "overlap")]
     with (store.folder / TABLE).open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.writer(file)
         writer.writerow([*columns, "above_lowest"])
@@ -103,6 +103,8 @@ def _ratios(pairs: Sequence[tuple[Any, Any]]) -> list[str]:
 
 def _run_row(store: Store, r: Result) -> list[str]:
     status = "ERROR" if r.error else "converged" if r.converged else "NOT CONVERGED"
+    if r.converged and not r.succeeded:
+        status = "OTHER STATE"
     numbers: list[tuple[float | None, str]] = [
         (r.energy, ".9f"),
         (store.above_lowest(r), ".1e"),

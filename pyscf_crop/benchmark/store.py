@@ -16,8 +16,8 @@ from .cases import Case, InputError
 from .measure import Result
 
 FORMAT = "pyscf-crop benchmark"
-VERSION = 4  # earlier ones lack some fields of a case and a result, which then take their defaults
-SINCE_VERSION_1 = ("cheap_builds", "products", "values")
+VERSION = 5  # earlier ones lack some fields of a case and a result, which then take their defaults
+SINCE_VERSION_1 = ("cheap_builds", "products", "values", "overlap")
 RESULTS, TABLE, CURVES, PROFILE = "results.json", "results.csv", "convergence.png", "profile.png"
 
 
@@ -90,7 +90,7 @@ class Store:
 
     def above_lowest(self, result: Result) -> float | None:
         """The energy less the lowest known: the case's own, or any converged result's here."""
-        known = [r.energy for r in self.results.values() if r.case == result.case and r.converged]
+        known = [r.energy for r in self.results.values() if r.case == result.case and r.succeeded]
         energies = [e for e in [*known, self.cases[result.case].lowest_known_energy] if e is not None]
         return None if result.energy is None or not energies else result.energy - min(energies)
 

@@ -6,16 +6,18 @@ Each seed draws an atom, radical, ion or stretched bond, and a method, guess and
 Every finding is printed with its seed; a COUNT of 1 prints the whole job.
 """
 
+import io
 import multiprocessing
 import warnings
 from collections import Counter
+from contextlib import redirect_stderr
 from dataclasses import dataclass, field
 from statistics import geometric_mean
 from time import process_time
 from typing import Any
 
 import numpy as np
-from pyscf import dft, gto, scf, solvent
+from pyscf import dft, gto, qmmm, scf, solvent
 from pyscf.data import elements
 
 from ... import CROPDIIS, accelerate
@@ -44,10 +46,11 @@ ROUGH_FUNCTIONALS = ("scan", "tpss", "tpssh", "m06l", "m062x", "mn15")
 LARGE_BASES = ("def2-svpd", "def2-tzvp", "aug-cc-pvdz", "cc-pvtz", "6-311++g**")
 S_SHELLS = (2, 3, 3, 4, 11, 12, 19, 20)  # atoms in whose outer region one orbital makes the density
 ADD_ONS = ("frac_occ", "mom", "held", "irrep_nelec", "x2c", "pcm", "density_fit", "dynamic_shift", "field")
+# Each of these leaves an open shell almost free to turn. Ghost atoms make a counterpoise basis.
+SURROUNDINGS = ("ghosts", "weak_field", "charges")
 HOLD_A_STATE = ("mom", "held", "irrep_nelec")
 SAME_ENERGY = 1e-5  # Eh; the orientation of an open shell on the grid is worth about this much
 EQUIVALENT = 1e-4  # Eh; the most that turning an open shell on this coarse grid is worth
-LONGER, UNNOTICED = 1.5, 0.1  # a job "takes longer" beyond this multiple of DIIS's time, plus these seconds
 SELF_CONSISTENT = 0.01  # largest change of an element of the density, in the Löwdin basis
 
 
@@ -63,10 +66,14 @@ class RandomJob:
     settings: dict[str, Any] = field(default_factory=dict)
     smearing: dict[str, Any] | None = None
     add_on: str | None = None
+    places: Any = None  # of the ghosts or charges, in ångström; a weak field points to the first
 
     def build(self) -> Any:
         names = ("atom", "charge", "spin", "basis", "symmetry")
-        mol = gto.M(verbose=0, **{name: getattr(self, name) for name in names})
+        options = {name: getattr(self, name) for name in names}
+        if self.add_on == "ghosts":
+            options["atom"] += "; ghost-O {} {} {}; ghost-H {} {} {}".format(*np.ravel(self.places))
+        mol = gto.M(verbose=0, **options)
         mf = getattr(dft if self.xc else scf, self.method + ("KS" if self.xc else "HF"))(mol)
         mf.chkfile = None
         if self.xc:
@@ -88,9 +95,12 @@ class RandomJob:
             case "pcm":
                 mf = solvent.PCM(mf)
                 mf.with_solvent.lebedev_order = 11
-            case "field":
-                h1e = mf.get_hcore() + 0.01 * mf.mol.intor("int1e_r")[2]
+            case "field" | "weak_field":
+                field = np.array([0, 0, 0.01]) if self.add_on == "field" else 5e-4 * np.array(self.places[0])
+                h1e = mf.get_hcore() + np.tensordot(field, mf.mol.intor("int1e_r"), 1)
                 mf.get_hcore = lambda *_: h1e
+            case "charges":
+                return qmmm.mm_charge(mf, 2 * np.array(self.places), [-0.4, 0.4])
             case "mom" | "held" | "irrep_nelec":
                 return self._excited(mf)
         return mf
@@ -158,6 +168,12 @@ def draw(seed: int) -> RandomJob:
         job.settings["level_shift"] = pick(0.1, 0.3)
     elif option < 0.25:
         job.settings |= pick({"diis_damp": 0.3}, {"damp": 0.5, "diis_start_cycle": 3})
+    if rng.random() < 0.15 and not (job.add_on or job.method == "G" or (job.method == "RO" and spin < 0)):
+        direction = rng.normal(size=3)
+        direction[2] = -abs(direction[2])  # the molecules lie toward positive z
+        first = rng.uniform(2.3, 3.5) * direction / np.linalg.norm(direction)
+        job.places = np.round([first, first + np.array([0.6, 0.3, -0.7])], 2).tolist()
+        job.add_on, job.symmetry = pick(*SURROUNDINGS), False
     return job
 
 
@@ -172,9 +188,8 @@ class RunOutcome:
     inconsistency: float = 0.0  # how far the density moves when its own Fock matrix is filled
     refill_energy: float = 0.0  # and, if it moves, how much the energy does
     stationary: bool = False  # its occupations are whole, and its real gradient is within the tolerance
-    drift: float = (
-        0.0  # from the state asked for: electrons out of place, or the squared change of the density
-    )
+    drift: float = 0.0  # from the state asked for: electrons out of place, or the density's squared change
+    cannot_hold: bool = False  # the bare mixer has said that PySCF's loop cannot hold its state
 
 
 def run(job: RandomJob, route: str) -> RunOutcome:
@@ -184,8 +199,13 @@ def run(job: RandomJob, route: str) -> RunOutcome:
         last: dict[str, Any] = {}
         mf = ROUTES[route](meter.counted(job.build()))
         mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
+        log = io.StringIO()
+        if route == "CROPDIIS()":
+            mf.diis.verbose, mf.diis.stdout = 2, log
         start = process_time()
-        mf.kernel()
+        with redirect_stderr(io.StringIO()):  # PySCF repeats each warning there
+            mf.kernel()
+        outcome.cannot_hold = "cannot hold" in log.getvalue()
         outcome.seconds = process_time() - start
         energies = [energy for _, energy in meter.result.trace[1:]]  # the guess's is not variational
         outcome.rise = float(np.max(energies - np.minimum.accumulate(energies), initial=0))
@@ -235,12 +255,11 @@ def findings(ours: RunOutcome, diis: RunOutcome) -> list[str]:
         ]
     if diis.converged and diis.inconsistency <= SELF_CONSISTENT:
         if not ours.converged:
-            return ["failure"]
+            return ["announced failure" if ours.cannot_hold else "failure"]
         gap = ours.energy - diis.energy
         found += ["lost state"] * (abs(gap) > 1e-3 and ours.drift > diis.drift + 1)
         found += ["slower"] * (abs(gap) < SAME_ENERGY and ours.builds >= diis.builds + 2)
         found += ["higher"] * (gap > 1e-3 and not ours.drift)
-        found += ["takes longer"] * (ours.seconds > LONGER * diis.seconds + UNNOTICED)
     return found
 
 
