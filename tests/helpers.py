@@ -10,7 +10,11 @@ from pyscf_crop import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, accelerate
 from pyscf_crop.benchmark.contenders import pyscf_stability
 from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.model.surface import Surface
+from pyscf_crop.scf.analysis import Analysis
+from pyscf_crop.scf.context import Loop
+from pyscf_crop.scf.filling import Occupations
+from pyscf_crop.scf.recognise import problem_of, system_of
 
 MIXERS = [CROPDIIS, CROPAndersonDIIS, RCROPDIIS]
 PAPER = {"safeguard": False, "precondition": False}
@@ -113,6 +117,14 @@ def matrices(mf, count):
         levels, orbitals = mf.eig(fock, s)
         dm = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     return found[1:]
+
+
+def on_surface(mf):
+    """The model's surface about the orbitals of `mf`, and the rule that fills its levels."""
+    analysis = Analysis.of(mf)
+    system, point = analysis.system, analysis.point
+    fill = Occupations(mf, system, problem_of(mf, Loop(given_guess=False), system, guarded=True), point.dm)
+    return Surface(system, point, analysis.model), fill
 
 
 def model_error(mf, size=1):

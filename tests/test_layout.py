@@ -26,6 +26,16 @@ def test_imports_run_one_way():
     assert checked > 100
 
 
+def test_the_local_solvers_know_nothing_of_other_states():
+    steps = [tree for path, tree in TREES.items() if path.parts[:2] == ("scf", "steps")]
+    modules = [
+        node.module or "" for tree in steps for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
+    ]
+    assert modules and not [
+        module for module in modules if module.startswith(("states", "choice", "descent"))
+    ]
+
+
 def test_no_two_classes_share_a_name():
     names = Counter(
         node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)

@@ -17,6 +17,9 @@ class Problem:
     minimises : bool
         The solution is a minimum of E, of E - TS under smearing, or of E - TS - mu N. Not so for MOM, a
         state held by a level shift, or a user's rule.
+    holds_state : bool
+        The user has asked for a state that need be no minimum: by MOM, a rule of their own, or a level shift
+        on their guess.
     known_occupations : bool
         PySCF's own ``get_occ`` fills the levels, so it may be called on the side.
     free_occupations : bool
@@ -31,6 +34,10 @@ class Problem:
         The run starts from a density of the user's, whose state and orientation are to be kept.
     cylindrical : bool
         The loop gives the x and y components of each degenerate level one radial form.
+    periodic, has_spin : bool
+        The system is a cell; it has unpaired electrons.
+    wide_gap : float
+        The HOMO-LUMO gap from which the state of a closed shell gives no cause for doubt.
     has_energy : bool
         The Fock matrix is known to be the derivative of the loop's energy.
     mu : tuple or None
@@ -45,6 +52,7 @@ class Problem:
     """
 
     minimises: bool = False
+    holds_state: bool = False
     known_occupations: bool = False
     free_occupations: bool = False
     fractional: bool = False
@@ -52,6 +60,9 @@ class Problem:
     undecided: bool = False
     own_guess: bool = True
     cylindrical: bool = False
+    periodic: bool = False
+    has_spin: bool = False
+    wide_gap: float = np.inf
     has_energy: bool = False
     mu: tuple[float, ...] | None = None
     tolerance: float = 0.0

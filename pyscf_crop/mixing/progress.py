@@ -38,6 +38,10 @@ class Progress:
             self._smallest, self._idle = norm, 0
         return stalled
 
+    def start_again(self) -> None:
+        """The run has gone to another state, whose residuals do not compare with the earlier ones."""
+        self._smallest, self._idle = np.inf, 0
+
     def complaint(self, modelled: bool, has_ended: bool = False) -> str | None:
         """Why a run that has used up its cycles has not converged. Unless it is known that it `has_ended`,
         its last cycle may yet converge, and only a long run gets a diagnosis."""

@@ -1,8 +1,20 @@
 """What a mixer did in one cycle."""
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
+
+
+class Event(Enum):
+    """Why the safeguard acted in a cycle. The value is what the record says."""
+
+    ENERGY_ROSE = "energy rose"
+    STAGNATION = "stagnation"
+    BUILD_CHANGED = "Fock build changed"
+    CONTROL_PARTED = "control residual parted"
+    STATE_TAKEN = "lower state taken"
+    STATE_REFUSED = "other state refused"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Orbital rotations D -> exp(K) D exp(-K), with K anti-Hermitian and laid out like the commutator."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -47,8 +46,11 @@ class Orbitals:
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """`residual` divided by the gaps, of which none counts as less than `LEAST_GAP`."""
-        blocks = adjoint(self.vectors) @ residual.reshape(self.vectors.shape) @ self.vectors
-        blocks *= (self.steps != 0) / np.maximum(self.gaps, LEAST_GAP)
+        return self.part(residual, (self.steps != 0) / np.maximum(self.gaps, LEAST_GAP))
+
+    def part(self, flat: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """A residual or a rotation, with its element for each pair of orbitals multiplied by a factor."""
+        blocks = adjoint(self.vectors) @ flat.reshape(self.vectors.shape) @ self.vectors * factors
         return self._system.symmetric_part(self.vectors @ blocks @ adjoint(self.vectors)).ravel()
 
     @property
@@ -56,23 +58,19 @@ class Orbitals:
         """The smallest of any spin. It is negative if the aufbau rule is violated."""
         return -self._inversion(self.levels, self.occupations)
 
+    @property
+    def occupied_levels(self) -> np.ndarray:
+        """Those of each spin in turn, sorted. No symmetry operation changes them."""
+        return np.concatenate([np.sort(e[n > 0]) for e, n in zip(self.levels, self.occupations, strict=True)])
+
     def settled(self, ordered: bool = False) -> Point:
         """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are
         raised as far as it takes to put them in the order of their occupations."""
-        system, filling = self._system, self._shared(self.occupations)
-        levels = self.levels.mean(axis=0, keepdims=True) if system.open_shell else self.levels
-        if ordered and (inversion := self._inversion(levels, filling)) > -LEAST_GAP / 10:
-            levels = levels + (inversion + LEAST_GAP) * (filling.max() - filling)
-        matrix = (self.vectors * levels[..., None, :]) @ adjoint(self.vectors)
-        return replace(self._point, effective=system.from_orthonormal(matrix))
+        return replace(self._point, effective=self._matrix(LEAST_GAP / 10 if ordered else -np.inf))
 
-    def frontier_pairs(self, count: int) -> Iterator[tuple[int, ...]]:
-        """For each spin, the indices into `gaps` of the `count` closest pairs of a full and empty level."""
-        for spin, filled in enumerate(self.occupations > 0):
-            own = 0 if self._system.open_shell else spin
-            where = filled[:, None, :] & (~filled & self.present[own])[:, :, None]
-            for index in np.argwhere(where)[np.argsort(self.gaps[own][where], kind="stable")[:count]]:
-                yield own, *map(int, index)
+    def separated_levels(self) -> np.ndarray:
+        """A matrix that has these orbitals, with the levels raised so that no gap is under `LEAST_GAP`."""
+        return self._matrix(LEAST_GAP)
 
     def may_mix(self, pair: tuple[int, ...]) -> bool:
         """Whether the two orbitals of a `pair` have the same symmetry."""
@@ -81,6 +79,14 @@ class Orbitals:
     def turned(self, pair: tuple[int, ...], angle: float) -> np.ndarray:
         """The density after turning the two orbitals of a `pair` into each other."""
         return rotated(self._system, self._point.dm, 2 * np.tan(angle / 2) * self._generator(pair))
+
+    def _matrix(self, least_gap: float) -> np.ndarray:
+        """If the gap between two occupations is under `least_gap`, it is opened to `LEAST_GAP` or more."""
+        system, filling = self._system, self._shared(self.occupations)
+        levels = self.levels.mean(axis=0, keepdims=True) if system.open_shell else self.levels
+        if (inversion := self._inversion(levels, filling)) > -least_gap:
+            levels = levels + (inversion + LEAST_GAP) * (filling.max() - filling)
+        return system.from_orthonormal((self.vectors * levels[..., None, :]) @ adjoint(self.vectors))
 
     def _generator(self, pair: tuple[int, ...]) -> np.ndarray:
         blocks = np.zeros_like(self.vectors)

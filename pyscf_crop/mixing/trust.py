@@ -1,22 +1,21 @@
-"""The one rule that limits a step.
+"""The trust region: one radius, and one ratio test (Nocedal and Wright, Numerical Optimization, chapter 4).
 
-About the lowest real point (F0, D0), a step minimises the model's energy plus p |D - D0|^2 / 2. For whole
-occupations the penalty p is a level shift. The real energy of the step is then set against the prediction:
+The *centre* (F0, D0) is the real point with the lowest energy so far. The *size* of a step is the energy that
+it would cost electrons that do not interact, in the levels M that give the centre's density:
 
-    it fell by half of that or more    p <- p / 4
-    it did not                         p <- p + 2 (actual - predicted) / |D - D0|^2
+    size(D) = tr M (D - D0) - T (S - S0).
 
-The second is the p that would have predicted right, and at least doubles p if the energy rose. A point that
-lies lower becomes the centre. This is Levenberg and Marquardt's form of a trust region.
+For whole occupations there is no entropy S, and M has the centre's orbital energies, with no gap under 0.1
+Eh. A rotation by the angles k then has the size sum_ia (e_a - e_i) k_ia^2. So the size is a squared length,
+in Eh, which counts a rotation into a high level as longer than one between near levels. No step exceeds the
+radius.
 
-Whatever p is, a step also obeys
+The ratio of the real change of energy to the predicted one sets the next radius:
 
-    tr F0 (D - D0) <= climb.
+    under 1/4    a sixteenth of the step's size, which is a quarter of its length
+    over 3/4     four times the step's size, if that is more than before
 
-The left side is the real energy to first order. A step can gain against it only by a negative curvature: that
-of exchange and correlation, or of the history's correction. Those are what the model knows least well.
-The bound is `MAX_CLIMB`, but widens for the next step whenever one has reached it and has gained as
-predicted.
+A radius beyond `USUAL` has to be earned anew by each step. A point that lies lower becomes the centre.
 """
 
 from dataclasses import dataclass, replace
@@ -24,43 +23,57 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .problem import Problem
-from .system import SAME_STATE, Point, System
+from .rotations import Orbitals
+from .system import Point, System
 
-# Eh. A step that is wrong about the curvature then ends about this far up. One that is right, from a saddle
-# point, gains enough for the real gradient to lead the next.
-MAX_CLIMB = 0.03
+USUAL = 0.03  # Eh; if the model is wrong about the curvature, a step of this size ends about this far up
+POOR, GOOD = 0.25, 0.75
+SHRUNK, GROWN = 1 / 16, 4
 SHORT_STEP = 0.01  # a change of the density over which the trapezoid rule gives the energy to a percent
-GOOD = 0.5  # share of the predicted gain
-WIDENED = 4  # times the climb of a good step: twice its length
-RELAXED = 4  # a good step undoes two doublings
 
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """`refused` are the densities of other states that proved no lower than the `centre`."""
+    system: System
+    centre: Point
+    levels: np.ndarray  # M
+    radius: float
 
-    centre: Point | None = None
-    penalty: float = 0.0
-    refused: tuple[np.ndarray, ...] = ()
-    climb: float = MAX_CLIMB
+    @classmethod
+    def about(cls, system: System, problem: Problem, centre: Point, radius: float = 0.0) -> "TrustRegion":
+        if problem.fractional:
+            levels = centre.fock - system.from_orthonormal(centre.residual)
+        else:
+            levels = Orbitals(system, centre).separated_levels()
+        return cls(system, centre, np.broadcast_to(levels, centre.dm.shape), radius or usual_radius(problem))
 
-    def judged(self, system: System, problem: Problem, point: Point, predicted: float) -> "TrustRegion":
+    def size(self, dm: np.ndarray, energy_offset: float = 0.0) -> float:
+        """Of the step to the density `dm`. Its `energy_offset` is as in `Point`."""
+        centre = self.centre
+        return self.system.trace(self.levels, dm - centre.dm) - energy_offset + centre.energy_offset
+
+    def reaching(self, dm: np.ndarray, energy_offset: float) -> "TrustRegion":
+        """With the radius to begin with, if the loop's plain step would go to `dm`."""
+        return replace(self, radius=max(self.radius, GROWN * self.size(dm, energy_offset)))
+
+    def judged(self, problem: Problem, point: Point, predicted: float) -> "TrustRegion":
         """After a real build at `point`, where the energy was `predicted` to change by so much."""
-        centre, penalty, refused = self.centre, self.penalty, self.refused
-        if centre is None:
-            return replace(self, centre=point)
-        actual = energy_change(system, centre, point) - problem.noise
-        climb = MAX_CLIMB
-        if actual <= GOOD * predicted:
-            penalty /= RELAXED
-            climb = max(climb, WIDENED * system.trace(centre.fock, point.dm - centre.dm))
-        elif length := system.squared_length(point.dm - centre.dm):
-            penalty += 2 * (actual - predicted) / length
-        if actual <= 0:
-            return TrustRegion(point, penalty, refused, climb)
-        if system.distance(point.dm, centre.dm) > SAME_STATE:
-            refused = (*refused, point.dm)
-        return TrustRegion(centre, penalty, refused)
+        actual = energy_change(self.system, self.centre, point) - problem.noise
+        size, radius = self.size(point.dm, point.energy_offset), min(self.radius, usual_radius(problem))
+        if actual > POOR * predicted:
+            radius = max(SHRUNK * min(size, self.radius), problem.noise)
+        elif actual <= GOOD * predicted:
+            radius = max(radius, GROWN * size)
+        else:
+            radius = max(radius, size)
+        if actual > 0:
+            return replace(self, radius=radius)
+        return TrustRegion.about(self.system, problem, point, radius)
+
+
+def usual_radius(problem: Problem) -> float:
+    """Smeared electrons move between levels of almost one energy, so no size is known to be too large."""
+    return np.inf if problem.fractional else USUAL
 
 
 def energy_change(system: System, a: Point, b: Point) -> float:

@@ -12,14 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.lbfgs import lbfgs_step
+from ..mixing.rotations import LEAST_GAP
 from ..mixing.system import Point, System
-from .allowance import Allowance
+from .paths import Path
 
-PAIRS = 10  # of three matrices each; fewer than the history of the mixing that it follows
+PAIRS = 20  # as many as the history of the mixing that it follows
 STEPS = 100
 PROBE = 1e-6  # Eh; the change of F_in in the finite difference for chi R, far below any smearing width
 LONGEST = 0.1  # Eh; a longer step could carry a level right across the Fermi level
 HALVINGS = 8
+ONWARD = 3
 SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
 
 
@@ -31,15 +33,13 @@ class FreeEnergyPoint:
     gradient: np.ndarray
 
 
-def minimise_free_energy(
+def free_energy_path(
     system: System,
     fill: Callable[[np.ndarray], np.ndarray],
     evaluate: Callable[[np.ndarray], Point],
     source: np.ndarray,
-    target: float,
-    allowance: Allowance | None = None,
-) -> np.ndarray:
-    """An F_in with a lower free energy than `source`; at best, one whose residual is under `target`.
+) -> Path:
+    """Points of ever lower free energy, from F_in = `source`.
 
     `fill` gives the density for an F_in, and `evaluate` that with its Fock matrix and energy offset.
     """
@@ -54,30 +54,28 @@ def minimise_free_energy(
 
     now, scale = state(source, evaluate(source)), 0.5
     pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
+    onward = None  # the last step again, but longer, where the surface bends downward
     for _ in range(STEPS):
-        if size(now.residual) < target or (allowance and allowance.is_spent):
-            break
-        step = _direction(system, now, pairs, scale)
+        step = _direction(system, now, pairs, scale) if onward is None else onward
         if system.trace(step, now.gradient) >= 0:
             pairs.clear()
             step = scale * now.residual
-        step *= min(1.0, LONGEST / size(step))
+        step *= min(1.0, LONGEST / (size(step) or 1))
         for _ in range(HALVINGS):
             point = evaluate(now.source + step)
             if system.energy_step(now.point, point) <= SUFFICIENT * system.trace(step, now.gradient):
                 break
             step /= 2
         else:
-            break
+            return
+        yield point, size(step) / LEAST_GAP
         before, now = now, state(now.source + step, point)
         change, preconditioned = now.gradient - before.gradient, before.residual - now.residual
         curvature, stiffness = system.trace(step, change), system.trace(preconditioned, change)
         if curvature > 0 and stiffness > 0:
             pairs.append((step, change, preconditioned))
             scale = curvature / stiffness
-        else:  # the surface bends downward
-            scale *= 2
-    return now.source
+        onward = ONWARD * step if curvature <= 0 else None
 
 
 def _direction(system: System, now: FreeEnergyPoint, pairs: deque, scale: float) -> np.ndarray:

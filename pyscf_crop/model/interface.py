@@ -35,9 +35,6 @@ class Interaction(Protocol):
     ----------
     accuracy : float
         Roughly the share of a residual that it cannot remove.
-    stiffness : float
-        The false curvature, in Eh, that its fitting or its grid can give to a rotation that costs nothing.
-        A step adds as much, which keeps it from wandering along such rotations.
     dependent : float
         The eigenvalue of the overlap below which its single precision cannot resolve a direction.
     missing : float
@@ -49,7 +46,6 @@ class Interaction(Protocol):
     """
 
     accuracy: float
-    stiffness: float
     dependent: float
     missing: float
     rough: list[str]

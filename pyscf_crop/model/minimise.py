@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linalg.lbfgs import lbfgs_step
-from ..mixing.rotations import Orbitals, rotated
+from ..mixing.rotations import rotated
 from ..mixing.system import Point, System
-from .allowance import Allowance
-from .response import ResponseModel
+from ..mixing.trust import TrustRegion
+from .paths import Path
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
@@ -22,54 +22,43 @@ STALE = 0.2  # of that; the orbitals may turn so far before the preconditioner i
 TRIES = 4  # of a step, each a third as long as the last
 
 
-def minimise(
+def downhill_path(
     system: System,
     evaluate: Callable[[np.ndarray], Point],
+    preconditioner: Callable[[Point], Callable[[np.ndarray], np.ndarray]],
     start: Point,
-    target: float,
-    model: ResponseModel | None = None,
-    allowance: Allowance | None = None,
-    max_climb: float = np.inf,
-) -> tuple[Point, bool]:
-    """The lowest point reached from `start`, and whether its residual is under `target`.
-
-    It stops when the `allowance` is spent, or where tr F (D - D_start), with the start's F, is `max_climb`.
-    """
+    region: TrustRegion | None = None,
+) -> Path:
+    """Ever lower points from `start`. The path ends at the edge of the `region`, or where none is lower."""
 
     def first_inverse(gradient: np.ndarray, _: list[float]) -> np.ndarray:
         return scale * precondition(gradient)
 
-    def climb(rotation: np.ndarray) -> tuple[np.ndarray, float]:
-        dm = rotated(system, point.dm, rotation)
-        return dm, system.trace(start.fock, dm - start.dm)
-
     point, dot = start, system.overlap_of
     pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
     longest = LONGEST * np.sqrt(len(system.overlap))
-    moved, scale, at_bound = np.inf, 1.0, False
+    moved, scale, at_edge = np.inf, 1.0, False
     for _ in range(MAX_STEPS):
-        if np.linalg.norm(point.residual) <= target:
-            return point, True
-        if at_bound or (allowance and allowance.is_spent):
-            break
+        if at_edge:
+            return
         if moved > STALE * longest:
             moved = 0.0
-            precondition = model.preconditioner(point) if model else Orbitals(system, point).precondition
+            precondition = preconditioner(point)
         direction = lbfgs_step(point.residual, pairs, dot, first_inverse)
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
 
         for _ in range(TRIES):
-            dm, height = climb(direction)
-            while height > max_climb:
-                direction, at_bound = direction / 2, True
-                dm, height = climb(direction)
+            dm = rotated(system, point.dm, direction)
+            while region and region.size(dm) > region.radius and direction.any():
+                direction, at_edge = _to_edge(region, point.dm, dm) * direction, True
+                dm = rotated(system, point.dm, direction)
             trial = evaluate(dm)
             if dot(direction, point.residual + trial.residual) < 0:
                 break
             direction = direction / 3
         else:
             if not pairs:
-                break
+                return
             pairs.clear()
             continue
         # Where the curvature is not positive, Powell's damping makes the next step five times as long.
@@ -80,5 +69,12 @@ def minimise(
             pairs.append((direction, change))
         if len(pairs) == 1 and curvature > expected > 0:  # the length that the first step should have had
             scale = min(5 * expected / curvature, 2.0)
-        point, moved = trial, moved + float(np.linalg.norm(direction))
-    return point, False
+        point, angle = trial, float(np.linalg.norm(direction))
+        moved += angle
+        yield point, angle
+
+
+def _to_edge(region: TrustRegion, inside: np.ndarray, outside: np.ndarray) -> float:
+    """The share of the step between two densities that stays just within the `region`."""
+    near, far, edge = np.sqrt(np.maximum([region.size(inside), region.size(outside), region.radius], 0))
+    return 0.9 * (edge - near) / (far - near) if edge > near else 0.0

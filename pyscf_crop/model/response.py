@@ -9,8 +9,9 @@ from pyscf import lib, scf
 from ..compat import private
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System, adjoint
-from .interface import Budget, Interaction, Method, NotApplicable
+from .interface import WIDE_GAP, Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
+from .precision import single
 from .preconditioner import CoulombPreconditioner
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
@@ -30,6 +31,8 @@ class ResponseModel:
     ----------
     lacks : tuple of str
         The terms of the calculation that it leaves out, has only roughly, or does not recognise.
+    evaluations : int
+        Of G, so far.
     """
 
     def __init__(self, mf: Any, system: System, point: Point) -> None:
@@ -56,12 +59,12 @@ class ResponseModel:
             self._interaction = MolecularInteraction(
                 mf, overlap[0].real, fock[0].real, len(dm), budget, solvent
             )
-        self.accuracy, self.stiffness = self._interaction.accuracy, self._interaction.stiffness
+        self.accuracy, self.evaluations = self._interaction.accuracy, 0
         self.missing = self._interaction.missing
         dependent = 0.0 if isinstance(mf, scf.dhf.DHF) else self._interaction.dependent
         self._resolved = _resolved_part(system, dependent)
         method = Method.of(mf)
-        self._wide_gap, self.has_functional = method.wide_gap, method.xc_type is not None
+        self.has_functional, self._usual_attraction = method.xc_type is not None, method.wide_gap - WIDE_GAP
         self.lacks = lacking(
             mf, self._interaction, isinstance(self._spin, Spinors), self._resolved is not None
         )
@@ -71,23 +74,9 @@ class ResponseModel:
         return self._interaction.nbytes
 
     @property
-    def grid_points(self) -> int:
-        """Those of a molecule's functional."""
-        if isinstance(self._interaction, MolecularInteraction) and self._interaction.grid:
-            return len(self._interaction.grid.weights)
-        return 0
-
-    @property
     def description(self) -> str:
         text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
-
-    def is_wide_closed_shell(self, point: Point) -> bool:
-        """Whether the state is so far below its empty levels that no other filling is worth a look."""
-        return (
-            self._system.capacity(point.dm) == 2
-            and Orbitals(self._system, point).homo_lumo_gap > self._wide_gap
-        )
 
     def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
         """From a residual near the `point`, to roughly the rotation that would cause it."""
@@ -98,6 +87,20 @@ class ResponseModel:
             return orbitals.precondition
         return CoulombPreconditioner(system, orbitals, interaction.rough_coulomb_pairs)
 
+    def attraction(self, holes: np.ndarray, electrons: np.ndarray) -> np.ndarray:
+        """What exact exchange takes off the gap of each excitation: its share of (ii|aa), as [i, a].
+
+        The orbitals are columns in the atomic orbitals. Unless they are a molecule's real ones, it is a
+        typical value for all.
+        """
+        interaction = self._interaction
+        is_spatial = np.isrealobj(holes) and not isinstance(self._spin, Spinors)
+        if not (is_spatial and isinstance(interaction, MolecularInteraction) and interaction.has_exchange):
+            return np.full((holes.shape[1], electrons.shape[1]), self._usual_attraction)
+        if self._resolved is not None:
+            holes, electrons = self._resolved[0] @ holes, self._resolved[0] @ electrons
+        return interaction.exchange_pairs(single(holes)).attraction(single(electrons))
+
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
         precision costs relative accuracy only, however close to convergence."""
@@ -105,6 +108,7 @@ class ResponseModel:
         interaction.set_reference(self._spin.channels(reference))
 
         def response(dm: np.ndarray) -> np.ndarray:
+            self.evaluations += 1
             change = dm - reference
             channels = self._spin.channels(
                 change if resolved is None else resolved @ change @ adjoint(resolved)

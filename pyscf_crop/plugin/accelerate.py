@@ -22,11 +22,12 @@ from .convergence import ConvergenceCheck
 from .degenerate_pairs import pair_components
 from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
-from .saddle_points import analysis_of, follow_down, warn_of_saddle
+from .saddle_points import analysis_of, follow_down
 from .scanner import ScannerMixin
 from .shortcuts import cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
+UNDONE = "PySCF's last, unmixed cycle has undone the convergence. Set conv_check = False."
 PYSCF_CLUSTER_SPACE = 6  # its default diis_space for coupled cluster; CROP needs less
 
 
@@ -162,7 +163,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
         stable, run, last = self._crop_settings.stable, None, None
         if isinstance(self.diis, SCFMixer):
-            with self._running(from_built_in_guess=dm0 is None and self.mo_coeff is None) as check:
+            with self._running(self._is_rough_guess(dm0, seeks_minimum)) as check:
                 super().scf(dm0, **kwargs)
                 run, last = self.diis.run_of(self), None if check is None else check.last
             if check is not None and check.has_unequal_components:
@@ -176,18 +177,28 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         else:
             super().scf(dm0, **kwargs)
         if run and not self.converged:
-            complaint = run.progress.complaint(run.modelling.allowance.steps > 0, has_ended=True)
+            complaint = run.progress.complaint(run.modelling.steps > 0, has_ended=True)
+            if run.last_cycle is not None and run.last_cycle < self.max_cycle - 1:
+                complaint = UNDONE
             lib.logger.warn(self, "SCF is not converging: %s", complaint)
-        if not (self.converged and seeks_minimum):
+        if not self.converged:
             return None
-        if stable:
+        if stable and seeks_minimum:
             return analysis_of(self, run, last)
-        if run and last and self.verbose >= lib.logger.WARN:
-            warn_of_saddle(self, run, last)
+        if run and last:
+            run.conclude(self, last, lib.logger.new_logger(self))
         return None
 
+    def _is_rough_guess(self, dm0: Any, seeks_minimum: bool) -> bool:
+        """PySCF's own guesses are, and so are the orbitals from which a user sets out for an excited
+        state."""
+        if dm0 is None and self.mo_coeff is None and has_built_in_guess(self):
+            return True
+        is_new = dm0 is not None or self.mo_coeff is None
+        return is_new and not (seeks_minimum or self.converged or isinstance(self, lib.SinglePointScanner))
+
     @contextmanager
-    def _running(self, from_built_in_guess: bool) -> Iterator[ConvergenceCheck | None]:
+    def _running(self, from_rough_guess: bool) -> Iterator[ConvergenceCheck | None]:
         if isinstance(
             inherited := self.check_convergence, ConvergenceCheck
         ):  # a copy, made during another's run
@@ -203,13 +214,14 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
             lib.logger.warn(self, "CROP uses neither its cheap start nor its early stop: %s", error)
         else:
             check = ConvergenceCheck(self, settings.early_stop and not reason)
-            fresh = from_built_in_guess and self.max_cycle > 1 and has_built_in_guess(self)
+            fresh = from_rough_guess and self.max_cycle > 1
             cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
         hooks = {} if check is None else {"check_convergence": check, "conv_check": check.extra_cycle}
         announced = Announced(
             ends_on_any_minimum=check is not None,
             seeks_minimum=self._crop_continues,
             thorough=settings.stable,
+            concludes=True,
         )
         kernel = Kernel(id(self), announced, check, cheap)
         with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):

@@ -20,11 +20,10 @@ from ..compat import frames
 from ..compat.overrides import defining_modules
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
-from ..mixing.trust import SHORT_STEP, energy_change
+from ..mixing.trust import SHORT_STEP
 from ..scf.driver import Run
-from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_of
+from ..scf.filling import Occupations, canonical_orbitals, loop_point, orbitals_by_energy, orbitals_of
 from ..scf.recognise import RULES, entropy_term, is_smeared
-from ..scf.steps.descent import DescentSteps
 from .degenerate_pairs import share_radial_forms
 from .shortcuts import settings_of
 
@@ -85,8 +84,7 @@ class ConvergenceCheck:
             return by_pyscf
         shift = 0.0 if self.conv_check else mf.level_shift
         last = self.last = run.with_energy(mf, loop_point(run.system, loop.fock, loop.dm), loop.e_tot, shift)
-        can_fill = run.problem.known_occupations or run.problem.minimises
-        if loop.scf_conv or not (can_fill and run.guarded) or run.problem.as_diis:
+        if loop.scf_conv or not run.guarded or run.problem.as_diis:
             return by_pyscf
         # Under smearing the loop's gradient cannot see occupations that are not yet self-consistent.
         if (
@@ -95,6 +93,8 @@ class ConvergenceCheck:
             and np.linalg.norm(last.residual) > 3 * loop.conv_tol_grad
         ):
             return False
+        if not (run.problem.minimises or run.problem.known_occupations or run.system.is_idempotent(last.dm)):
+            return by_pyscf
         self._dump_chk = loop.dump_chk
         with mf.diis.working_on(run):
             fill = Occupations(mf, run.system, run.problem, last.dm)
@@ -108,7 +108,9 @@ class ConvergenceCheck:
                 self._result = replace(
                     last, energy=None, effective=run.source if run.problem.fractional else last.effective
                 )
-            if self._result is not None and not run.problem.fractional:  # irrep_nelec may ask for a hole
+            if (
+                self._result is not None and run.problem.minimises and not run.problem.fractional
+            ):  # irrep_nelec may ask for a hole
                 self._may_violate_aufbau = (
                     run.problem.free_occupations or run.system.distance(fill(last)[0], last.dm) > SAME_STATE
                 )
@@ -144,12 +146,14 @@ class ConvergenceCheck:
         if self.overtaken:
             mf.converged = False
             return
-        system = mf.diis.run_of(mf).system
+        system, problem = mf.diis.run_of(mf).system, mf.diis.run_of(mf).problem
         mf.e_tot = mf.e_tot if result.energy is None else result.energy
         if is_smeared(mf):
             mf.mo_energy, mf.mo_coeff = orbitals_of(mf, system, result)
             mf.mo_occ = mf.get_occ(mf.mo_energy, mf.mo_coeff)
             mf.e_free, mf.e_zero = mf.e_tot - entropy_term(mf), mf.e_tot - entropy_term(mf) / 2
+        elif not (problem.known_occupations or problem.minimises):
+            mf.mo_energy, mf.mo_coeff, mf.mo_occ = orbitals_by_energy(mf, system, Orbitals(system, result))
         else:
             orbitals = Orbitals(system, result)
             mf.mo_energy, mf.mo_coeff, mf.mo_occ = canonical_orbitals(mf, system, orbitals)
@@ -169,18 +173,15 @@ class ConvergenceCheck:
 
 def _forecast(run: Run, fill: Occupations, last: Point, conv_tol: float) -> Point | None:
     """The model's solution next to the `last` real point, if that is within `conv_tol` and can be trusted."""
-    system, problem, algorithm = run.system, run.problem, run.algorithm
-    if not (isinstance(algorithm, DescentSteps) and run.modelling.model and problem.known_occupations):
+    system, problem = run.system, run.problem
+    if not (run.modelling.model and (problem.known_occupations or problem.holds_state)):
         return None
     if last.energy is None or last.norm > CONTRACTED * max(
         run.record[-1].residual_norm, problem.tolerance / 10
     ):
         return None
-    centre = algorithm.trust.centre
-    if centre is not None and energy_change(system, centre, last) > problem.noise:
-        return None
-    step = algorithm.last_step(fill, last)
-    if run.modelling.model is None or not step.solved or -MARGIN * step.predicted >= conv_tol:
+    step = run.algorithm.last_step(fill, last)
+    if not (step and step.solved and run.modelling.model) or MARGIN * abs(step.predicted) >= conv_tol:
         return None
     if system.distance(step.point.dm, last.dm) > SHORT_STEP:
         return None

@@ -3,11 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from pyscf import lib, scf
 
-from ..scf.analysis import Analysis
-from ..scf.recognise import is_smeared
+from ..scf.analysis import Analysis, unsupported
 
 UNDECIDED = (
     "The stability analysis has not converged, so this solution is not known to be stable. The lowest "
@@ -90,13 +88,3 @@ def stability(mf: Any) -> Stability:
         lib.logger.warn(mf, UNDECIDED, mode.eigenvalue)
     orbitals = analysis.turned_orbitals(mode) if mode.negative else mf.mo_coeff
     return Stability(mode.stable, mode.eigenvalue, orbitals, analysis.builds, lower, decided, analysis.lacks)
-
-
-def unsupported(mf: Any) -> str | None:
-    """What keeps the solution of `mf` from being analysed, if anything."""
-    occupations = np.concatenate([np.ravel(part) for part in mf.mo_occ])
-    if is_smeared(mf) or not np.allclose(occupations, occupations.round()):
-        return "fractional occupations"
-    if hasattr(getattr(mf, "kpts", None), "ibz2bz"):
-        return "k-point symmetry"
-    return "Dirac-Hartree-Fock, which is no minimum" if isinstance(mf, scf.dhf.DHF) else None

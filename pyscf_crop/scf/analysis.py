@@ -14,14 +14,15 @@ from ..model.molecule.free_rotations import free_rotations
 from ..model.response import ResponseModel
 from ..model.terms import Terms
 from ..states.hessian import Hessian
-from ..states.modes import Mode, Search
+from ..states.modes import Mode, ModeSearch
 from ..support.threads import blas_threads
 from .filling import loop_point, silent_copy
-from .recognise import system_of
+from .recognise import is_smeared, screening_noise, system_of
 
 # Eh. An eigenvalue counts as negative beyond what an unconverged gradient, or a DFT grid, can fake.
 NEGATIVE, NEGATIVE_ON_GRID = -1e-4, -1e-3
 POLARISED = 1e-4  # Eh; a smaller spin gradient gains under 1e-7 Eh. Where symmetry forbids it, it is zero.
+TIGHT = 1e-12  # screening whose error, summed over a run's increments, leaves a finite difference unharmed
 SAME_FOCK = 1e-6  # Eh; far above the noise of a build, and far below any term of it
 
 
@@ -55,19 +56,19 @@ class Analysis:
         """Replace the point's Fock matrix by a new build, which has no error of earlier increments."""
         self.point = self.system.evaluate(self._fock(self.point.dm, self.mf), self.point.dm)
 
-    def search(self, triplet: bool = False) -> Search:
+    def search(self, triplet: bool = False) -> ModeSearch:
         """With the model's proposal, if there is a model, and as yet no real product."""
         point = self._with_two_spins if triplet else self.point
         hessian = Hessian(self.system, point, [] if triplet else self._generators, triplet)
         threshold = NEGATIVE_ON_GRID if isinstance(self.mf, scf.hf.KohnShamDFT) else NEGATIVE
         mf = self._unrestricted if triplet else self.mf
-        search = Search(hessian, lambda dm: self._fock(dm, mf) - self.point.fock, threshold)
+        search = ModeSearch(hessian, lambda dm: self._fock(dm, mf) - self.point.fock, threshold)
         if self.model:
             with self.guard, blas_threads(self.system.shape[-1]):
                 search.propose(self.model.about(point.dm))
         return search
 
-    def decide(self, search: Search) -> Mode:
+    def decide(self, search: ModeSearch) -> Mode:
         return search.decide(trust_model=not self.lacks)
 
     def verdicts(self) -> tuple[Mode, bool | None]:
@@ -87,7 +88,7 @@ class Analysis:
         turn = system.x @ unitary(mode.rotation) @ adjoint(system.x) @ system.overlap
         return (turn @ orbitals.reshape(*turn.shape[:-1], -1)).reshape(orbitals.shape)
 
-    def _share_a_build(self, singlet: Search, triplet: Search) -> None:
+    def _share_a_build(self, singlet: ModeSearch, triplet: ModeSearch) -> None:
         """One unrestricted build along both lowest modes: the spins' sum answers one, their difference the
         other."""
         if not (singlet.proposed and triplet.proposed):
@@ -160,6 +161,22 @@ class Analysis:
     def _with_two_spins(self) -> Point:
         point = self.point
         return replace(point, fock=np.concatenate([point.fock] * 2), dm=np.concatenate([point.dm / 2] * 2))
+
+
+def unsupported(mf: Any, with_occupations: bool = True) -> str | None:
+    """What keeps the solution of `mf` from being analysed, if anything. During a run it has no
+    occupations."""
+    occupations = np.concatenate([np.ravel(part) for part in mf.mo_occ]) if with_occupations else np.ones(1)
+    if is_smeared(mf) or not np.allclose(occupations, occupations.round()):
+        return "fractional occupations"
+    if hasattr(getattr(mf, "kpts", None), "ibz2bz"):
+        return "k-point symmetry"
+    return "Dirac-Hartree-Fock, which is no minimum" if isinstance(mf, scf.dhf.DHF) else None
+
+
+def repeats_exactly(mf: Any) -> bool:
+    """Whether the loop's last Fock matrix can be the base of a finite difference."""
+    return Terms.of(mf).steady and (mf.direct_scf_tol <= TIGHT or not screening_noise(mf))
 
 
 def _is_lower(mode: Mode) -> bool | None:

@@ -51,6 +51,7 @@ class Announced:
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
     thorough: bool = False  # the user has asked for a stable solution
+    concludes: bool = False  # it sees the run end, and calls `Run.conclude` itself
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Loop:
     fock: Any = None  # the matrix that the loop has just tested for convergence
     energy: float | None = None  # and its E
     given_guess: bool = True
+    guess: Any = None  # the density that was given
     conv_tol: float | None = None
     conv_tol_grad: float | None = None
     conv_check: bool = False
@@ -93,6 +95,7 @@ class Loop:
             fock=scope.fock,
             energy=scope.e_tot,
             given_guess=scope.dm0 is not None,
+            guess=scope.dm0,
             conv_tol=scope.conv_tol,
             conv_tol_grad=scope.conv_tol_grad,
             conv_check=bool(scope.conv_check),

@@ -1,17 +1,22 @@
-"""What an algorithm is given, and what it returns."""
+"""What the algorithm of a run is given in each cycle, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
-from ...mixing.history import History
-from ...mixing.iteration import Variant
-from ...mixing.progress import Progress
-from ...mixing.record import Cycle
-from ...mixing.system import Point, System
-from ..context import Call, Loop, MixerOptions
-from ..modelling import Modelling
+from ..mixing.history import History
+from ..mixing.progress import Progress
+from ..mixing.record import Cycle, Event
+from ..mixing.system import Point, System
+from .context import Call, Loop, MixerOptions
+from .filling import Occupations
+from .steps.step import Step
+
+if TYPE_CHECKING:
+    from .modelling import Modelling
+
+Variant = Literal["anderson", "crop", "crop-anderson", "rcrop"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,16 @@ class Shared:
     variant: Variant
     guarded: bool
     progress: Progress
-    modelling: Modelling
+    modelling: "Modelling"
+
+    def has_stalled(self, norm: float, gain: float = 0.0) -> bool:
+        """Note a point as `Progress` does. After a stall, the history and the model are given up."""
+        has_stalled = self.progress.has_stalled(norm, gain)
+        if has_stalled:
+            self.history.clear()
+            if self.modelling.model:
+                self.modelling.drop("the run has stalled with it")
+        return has_stalled
 
 
 @dataclass(frozen=True)
@@ -53,26 +67,27 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Step:
-    """A point of the model, whose ``effective`` gives its density when the loop diagonalises and fills it.
-
-    `predicted` is its energy less the centre's. If it is not `aufbau`, its empty levels had to be raised.
-    """
-
-    point: Point
-    predicted: float = 0.0
-    solved: bool = True
-    aufbau: bool = True
-
-
-@dataclass(frozen=True)
 class Proposal:
     """The `matrix` to diagonalise next, level shift included. It has no `step` if it is only mixed.
 
-    The `remark` says why the safeguard acted, if it did.
+    The `event` says why the safeguard acted. A step that `is_candidate` only tries another state.
     """
 
     matrix: np.ndarray
     cycle: Cycle
     step: Step | None = None
-    remark: str = ""
+    event: Event | None = None
+    is_candidate: bool = False
+
+
+class Algorithm(Protocol):
+    """`Descent` if there is an energy to minimise, and else `FixedPoint`."""
+
+    def advance(self, context: Context) -> Proposal:
+        """Take in the new point, and say where to go next."""
+
+    def last_step(self, fill: Occupations, last: Point) -> Step | None:
+        """The model's solution next to the loop's `last` real point, if the run may end on that."""
+
+    def retreat(self) -> Step | None:
+        """A step to another state, since PySCF's loop cannot hold the present one; None if there is none."""

@@ -13,11 +13,11 @@ from ..diis import restart
 from ..diis.base import Mixer
 from ..linalg.subspace import Subspace
 from ..mixing.history import History, Layout
-from ..mixing.iteration import Variant
 from ..support import checks
 from ..support.threads import blas_threads
 from . import resume
 from .context import Announced, Call, Loop, MixerOptions
+from .cycle import Variant
 from .driver import Run
 from .recognise import system_of
 from .runs import Runs
@@ -119,8 +119,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             )
         self._note(log, run.record, cycle)
         # `accelerate` sees how the run ends, and speaks then.
-        is_last = mf is not None and loop.cycle == mf.max_cycle - 1 and id(mf) not in self._runs.announced
-        if is_last and (complaint := run.progress.complaint(run.modelling.allowance.steps > 0)):
+        is_last = mf is not None and loop.cycle == mf.max_cycle - 1 and not loop.announced.concludes
+        if is_last and (complaint := run.progress.complaint(run.modelling.steps > 0)):
             log.warn("SCF is not converging: %s", complaint)
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)

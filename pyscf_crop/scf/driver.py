@@ -4,20 +4,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from ..mixing.fractional import with_source
 from ..mixing.history import History
-from ..mixing.iteration import Variant
 from ..mixing.progress import Progress
-from ..mixing.record import Cycle
+from ..mixing.record import Cycle, Event
 from ..mixing.system import Point, System
 from .context import Call, Loop, MixerOptions
+from .cycle import Algorithm, Context, Proposal, Shared, Variant
+from .descent import Descent
 from .first_point import first_trial
-from .loop_limits import STARTS_AGAIN, LoopLimits, breaks_degeneracy
+from .fixed_point import FixedPoint
+from .loop_limits import CANNOT_HOLD, RETREATS, STARTS_AGAIN, LoopLimits, breaks_degeneracy
 from .modelling import Modelling
 from .recognise import ProblemMonitor, entropy_term
-from .steps import algorithm_for
-from .steps.interface import Context, Proposal, Shared, Step
+from .steps.step import Step
+from .verdicts import report_overlap, requested_density, warn_of_saddle
+
+NEARLY = 10  # times the loop's tolerances: from a point within these, the next may meet them
 
 
 class Run:
@@ -27,6 +32,8 @@ class Run:
     ----------
     step : Step or None
         The last one, unless the mixed point was taken as it is.
+    events : set of Event
+        What the safeguard has had to do.
     source : ndarray or None
         The matrix diagonalised last, level shift included.
     breaks_degeneracy : bool
@@ -46,34 +53,56 @@ class Run:
         self.system, self.history, self.guarded = system, history, guarded
         self._monitor, self._limits = ProblemMonitor(call, loop, system, guarded), LoopLimits(system)
         self.problem = self._monitor.problem
-        self.modelling = Modelling(system, call.mf, log, loop.announced.thorough)
-        self.modelling.resolution = self.problem.resolution
+        self.modelling = Modelling(system, call.mf, log)
         self.progress = Progress(max(self.problem.tolerance**2, self.problem.noise))
         self._shared = Shared(system, history, variant, guarded, self.progress, self.modelling)
-        self.algorithm = algorithm_for(self.problem, use_model=True)(self._shared, self.problem)
+        self.algorithm = self._new_algorithm()
+        self.events: set[Event] = set()
         self.record: list[Cycle] = []
         self.step: Step | None = None
         self.source: np.ndarray | None = None
         self.breaks_degeneracy = False
+        self._has_concluded, self.last_cycle = False, loop.cycle
+        self._requested: np.ndarray | None = None  # the density of the state that the user has asked for
         self._first: Any = None  # the point from which to start again as DIIS
 
     def cycle(self, call: Call, loop: Loop, options: MixerOptions, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift; and the record."""
-        system, allowance = self.system, self.modelling.allowance
+        system, steps_before = self.system, self.modelling.steps
         present = self._observe(call, loop, options)
         trial: Point | None = present
         if not self.record:
             trial = first_trial(self._shared, self.problem, call, loop, present, options.precondition)
         context = Context(call, loop, options, log, len(self.record), present, trial, self.source)
 
-        steps_before = allowance.steps
-        allowance.next_cycle()
         proposal = self._within_the_loops_limits(context, self.algorithm.advance(context))
 
+        self.last_cycle = loop.cycle
         self.step, self.source = proposal.step, np.array(proposal.matrix)
-        remarks = ", ".join(filter(None, [proposal.remark, proposal.cycle.safeguard]))
-        cycle = replace(proposal.cycle, safeguard=remarks, model_steps=allowance.steps - steps_before)
+        cycle = replace(proposal.cycle, model_steps=self.modelling.steps - steps_before)
+        if proposal.event:
+            self.events.add(proposal.event)
+            cycle = replace(cycle, safeguard=", ".join(filter(None, [proposal.event.value, cycle.safeguard])))
+        if not (loop.announced.concludes or self._has_concluded) and self._is_about_to_end(context, proposal):
+            cycle = replace(cycle, fock_builds=cycle.fock_builds + self.conclude(call.mf, present, log))
         return system.native(proposal.matrix - system.loop_shift(loop.level_shift, present.dm)), cycle
+
+    def conclude(self, mf: Any, last: Point, log: Any) -> int:
+        """Say what the user should know of the solution at the `last` point. Returns the real builds made."""
+        self._has_concluded, problem, model = True, self.problem, self.modelling.model
+        if problem.holds_state and self._requested is not None and self.system.is_idempotent(last.dm):
+            report_overlap(self.system, self._requested, last.dm, log)
+        if problem.minimises and model and log.verbose >= lib.logger.WARN:
+            return warn_of_saddle(mf, self.system, problem, last, model, bool(self.events), log)
+        return 0
+
+    def _is_about_to_end(self, context: Context, proposal: Proposal) -> bool:
+        """A bare mixer is not called again once the loop has converged, so it has to look ahead."""
+        if context.trial is None or context.call.mf is None or proposal.is_candidate:
+            return False
+        if proposal.step is None:
+            return context.present.norm < NEARLY * self.problem.tolerance
+        return proposal.step.solved and abs(proposal.step.predicted) < NEARLY * self.problem.tolerance**2
 
     def with_energy(self, mf: Any, point: Point, energy: float | None, shift: Any) -> Point:
         """The loop's newest `point`, with its energy and, under smearing, its residual."""
@@ -88,6 +117,11 @@ class Run:
             point = replace(point, fock=fock, effective=fock, energy=None)
         return point if self.source is None else with_source(system, point, self.source)
 
+    def _new_algorithm(self) -> Algorithm:
+        if self.problem.minimises:
+            return Descent(self._shared, self.problem)
+        return FixedPoint(self._shared, self.problem)
+
     def _observe(self, call: Call, loop: Loop, options: MixerOptions) -> Point:
         """The point that came in. If it shows the problem to be another, the algorithm is chosen anew."""
         point = self.system.point(call.f, call.d).copy()
@@ -101,26 +135,34 @@ class Run:
                 self.history.clear()
             if self._monitor.gave_up:
                 self.history.push(self._first)
-        algorithm = algorithm_for(self.problem, options.precondition)
-        if self.problem != before or algorithm is not type(self.algorithm):
-            self.algorithm = algorithm(self._shared, self.problem)
+        if self.problem != before:
+            self.algorithm = self._new_algorithm()
 
         previous = None if call.f_prev is None else self.system.blocks(call.f_prev)
         if self._first is None:
             self._first, self.source = replace(point), previous
+            if self.problem.holds_state:
+                guess = loop.guess if loop.guess is not None else call.mf.init_guess
+                self._requested = requested_density(
+                    call.mf, self.system, guess if np.ndim(guess) else point.dm
+                )
         if options.damp and not self.problem.fractional:
             point.previous = previous
         return self.with_energy(call.mf, point, loop.energy, loop.lasting_shift)
 
     def _within_the_loops_limits(self, context: Context, proposal: Proposal) -> Proposal:
-        """The `proposal`, or a fresh start as DIIS if the loop could not end where that leads."""
+        """The `proposal`, or another state or a fresh start as DIIS if the loop could not end where it
+        leads."""
         self.breaks_degeneracy = breaks_degeneracy(self.system, self.problem, context.present, proposal.step)
-        if context.loop.announced.ends_on_any_minimum:
+        if context.loop.announced.ends_on_any_minimum or proposal.is_candidate:
             return proposal
         obstacle = self._limits.obstacle(self.problem, context, proposal.step, self.breaks_degeneracy)
         if obstacle is None:
             return proposal
-        context.log.warn(STARTS_AGAIN, obstacle)
+        step = self.algorithm.retreat()
+        context.log.warn(CANNOT_HOLD, obstacle, RETREATS if step else STARTS_AGAIN)
+        if step:
+            return replace(proposal, matrix=step.point.effective, step=step)
         self._monitor.gave_up = True
         shift = self.system.loop_shift(context.loop.level_shift, self._first.dm)
         return replace(proposal, matrix=self._first.effective + shift, step=None)

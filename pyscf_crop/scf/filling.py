@@ -1,27 +1,37 @@
 """How the SCF loop turns a Fock matrix into a density, repeated without touching the calculation."""
 
+import inspect
 from typing import Any
 
 import numpy as np
-from pyscf import lib
+from pyscf import lib, scf
 
 from ..compat import private
+from ..mixing.fractional import with_source
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System, adjoint
-from .recognise import entropy_term
+from .recognise import entropy_term, shares_frontier
 
 
 class Occupations:
     """Diagonalises and fills, on a silent copy of `mf`.
 
-    A replaced ``get_occ`` may keep state, so it is never called. The orbitals that overlap most with
-    the `present` density then take over its occupations.
+    A user's ``get_occ`` may keep state, so it is never called. The orbitals that overlap most with
+    the `present` density then take over its occupations. `level_shift` is the one that the loop will apply.
     """
 
-    def __init__(self, mf: Any, system: System, problem: Problem, present: np.ndarray) -> None:
+    def __init__(
+        self, mf: Any, system: System, problem: Problem, present: np.ndarray, level_shift: Any = 0.0
+    ) -> None:
+        self._level_shift = level_shift
         self._mf = silent_copy(mf)
         vars(self._mf).pop("get_occ", None)  # frac_occ fills as the class does, while it shares nothing
+        self.follows_rule = problem.known_occupations or problem.minimises
+        if not self.follows_rule and shares_frontier(mf):
+            tolerance = inspect.getclosurevars(mf.get_occ).nonlocals["tol"]
+            scf.addons.frac_occ(self._mf, tolerance)
+            self.follows_rule = True
         self._system, self.problem, self._present = system, problem, present
         blocks = list(system.basis) if system.has_k_points else [system.basis]
         self._is_plain = not (
@@ -34,7 +44,7 @@ class Occupations:
 
     def __call__(self, point: Point) -> tuple[np.ndarray, float]:
         """The density for `point`'s Fock matrix, and its energy offset."""
-        if not (self.problem.known_occupations or self.problem.minimises):
+        if not self.follows_rule:
             return self._by_overlap(point), 0.0
         mf, system = self._mf, self._system
         if self._is_plain:
@@ -46,6 +56,24 @@ class Occupations:
         occupations = mf.get_occ(energies, orbitals)
         dm = system.blocks(mf.make_rdm1(orbitals, occupations))
         return dm, self.problem.energy_offset(system, dm, entropy_term(mf))
+
+    def shifted(self, point: Point) -> Point:
+        """With the level shift about its own density. Under smearing, a point has that already."""
+        if self.problem.fractional:
+            return point
+        return point.shifted(self._system.loop_shift(self._level_shift, point.dm))
+
+    def with_shift(self, point: Point) -> tuple[np.ndarray, float]:
+        """As a call, for the `shifted` point."""
+        return self(self.shifted(point))
+
+    def shift_in_problem(self, dm: np.ndarray) -> np.ndarray | float:
+        """Under smearing the level shift changes the occupations, and so is a part of the problem."""
+        return self._system.loop_shift(self._level_shift, dm) if self.problem.fractional else 0.0
+
+    def as_observed(self, point: Point, source: np.ndarray) -> Point:
+        """The `point` that filling `source` has given, with the residual that this problem has."""
+        return with_source(self._system, point, source) if self.problem.fractional else point
 
     def _in_numpy(self, point: Point) -> tuple[np.ndarray, float]:
         """The same as PySCF's ``eig`` and ``make_rdm1``, but all in the one BLAS that may use threads."""
@@ -131,8 +159,18 @@ def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any
     return energies, coefficients, occupations
 
 
+def orbitals_by_energy(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any, Any, Any]:
+    """As `canonical_orbitals`, but in the order of their energies, which a user's rule for filling
+    expects."""
+    point = orbitals.settled()
+    energies, coefficients = orbitals_of(mf, system, point)
+    dm = point.dm.sum(axis=0, keepdims=True) if system.open_shell else point.dm
+    c = system.overlap @ np.reshape(coefficients, (*dm.shape[:-1], -1))
+    occupations = (c.conj() * (dm @ c)).sum(axis=-2).real.round()
+    return energies, coefficients, abs(occupations).reshape(np.shape(energies))
+
+
 def keeps_state(mf: Any, system: System, problem: Problem, point: Point, level_shift: Any) -> bool:
     """Whether filling the levels of `point`, under this `level_shift`, gives the same state."""
-    fill = Occupations(mf, system, problem, point.dm)
-    refilled = fill(point.shifted(system.loop_shift(level_shift, point.dm)))[0]
-    return system.distance(refilled, point.dm) < SAME_STATE
+    fill = Occupations(mf, system, problem, point.dm, level_shift)
+    return system.distance(fill.with_shift(point)[0], point.dm) < SAME_STATE

@@ -3,8 +3,8 @@
 from ..mixing.problem import Problem
 from ..mixing.system import Point
 from .context import Call, Loop
+from .cycle import Shared
 from .filling import keeps_state
-from .steps.interface import Shared
 
 RESUME_JUMP = 100  # a residual this many times the restored one is from a fresh start, not the next cycle
 

@@ -3,15 +3,18 @@
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import Point, System
+from .cycle import Context
 from .filling import keeps_state
-from .steps.interface import Context, Step
+from .steps.step import Step
 
 LEVELS_SETTLED = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
 UNEVEN_CYCLES = 3  # in a row, after which an unevenly filled shell is no passing stage
-STARTS_AGAIN = (
+CANNOT_HOLD = (
     "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
-    "it. This run starts again as plain DIIS, which may end higher, or not converge."
+    "it. This run %s"
 )
+RETREATS = "goes on to another state, which may lie higher."
+STARTS_AGAIN = "starts again as plain DIIS, which may end higher, or not converge."
 NOT_AUFBAU = "filling its lowest levels gives another state, so the last, unmixed step would undo it"
 UNEVEN = "it fills a degenerate shell unevenly, which the point group forbids"
 
@@ -24,6 +27,11 @@ def breaks_degeneracy(system: System, problem: Problem, present: Point, step: St
         return True
     # Under smearing, the loop's gradient includes the elements that symmetry forbids.
     return problem.fractional and system.asymmetry(present.fock) > max(problem.tolerance, 100 * present.norm)
+
+
+def can_hold(system: System, problem: Problem, step: Step) -> bool:
+    """Whether the model expects that the loop can end in the state of this `step`."""
+    return step.aufbau and not breaks_degeneracy(system, problem, step.point, step)
 
 
 class LoopLimits:
@@ -41,6 +49,7 @@ class LoopLimits:
             return None
         self._uneven_cycles = self._uneven_cycles + 1 if uneven else 0
         if self._uneven_cycles >= UNEVEN_CYCLES:
+            self._uneven_cycles = 0
             return UNEVEN
         if step.aufbau or trial.norm >= LEVELS_SETTLED * problem.tolerance:
             return None

@@ -13,6 +13,7 @@ from ..compat import private
 from ..compat.overrides import defining_modules, users_method
 from ..mixing.problem import Problem
 from ..mixing.system import FRACTIONAL, Point, System
+from ..model.interface import Method
 from ..model.terms import Terms, has_frozen_solvent
 from .context import Call, Loop, same
 
@@ -50,7 +51,7 @@ class ProblemMonitor:
             guarded,
             None if call.h1e is None else np.array(call.h1e),
         )
-        self.problem = Problem() if call.mf is None else _problem_of(call.mf, loop, system, guarded)
+        self.problem = Problem() if call.mf is None else problem_of(call.mf, loop, system, guarded)
         self._shares = self.problem.minimises and not self.problem.known_occupations
         self._electrons, self._edited, self.gave_up = 0.0, False, False
 
@@ -64,7 +65,7 @@ class ProblemMonitor:
             reason = (
                 "the Fock matrix does not depend on the density alone" if self._edited else "it started again"
             )
-            return replace(problem, minimises=False, fractional=False, as_diis=reason)
+            return replace(problem, minimises=False, holds_state=False, fractional=False, as_diis=reason)
         is_guess = loop.cycle == 0 or (loop.cycle is None and first)
         if first and not same(call.h1e, loop.h1e):
             return replace(problem, minimises=False, undecided=True)
@@ -75,18 +76,18 @@ class ProblemMonitor:
             self._electrons, shares = self._electrons or occupations.sum(), SHARES * occupations
             uneven = abs(shares - shares.round()).max() > SHARES * FRACTIONAL
             if uneven or abs(occupations.sum() - self._electrons) > 0.5:  # the user's own smearing
-                self.problem = replace(problem, fractional=True)
+                self.problem = replace(problem, holds_state=False, fractional=True)
         return self.problem
 
 
-def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
+def problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
     if method := users_method(mf, "make_rdm1", "eig"):
         return Problem(as_diis=f"{method} is the user's own")
     own_guess, fractional = loop.given_guess or not has_built_in_guess(mf), is_smeared(mf)
     known = has_known_occupations(mf)
     # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
     by_aufbau = known or (shares_frontier(mf) and not (fractional or system.open_shell))
-    state_is_asked_for = (
+    state_is_asked_for = bool(
         np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
     )
     linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
@@ -95,17 +96,28 @@ def _problem_of(mf: Any, loop: Loop, system: System, guarded: bool) -> Problem:
     tolerance = min(loop.conv_tol_grad or mf.conv_tol_grad or np.inf, float(np.sqrt(conv_tol)))
     return Problem(
         minimises=guarded and by_aufbau and not (state_is_asked_for or isinstance(mf, scf.dhf.DHF)),
+        holds_state=guarded and not fractional and (state_is_asked_for or not (known or shares_frontier(mf))),
         known_occupations=known,
         free_occupations=not getattr(mf, "irrep_nelec", None),
         fractional=guarded and fractional,
         own_guess=own_guess,
         cylindrical=linear and system.shape[-1] == mf.mol.nao,
+        periodic=hasattr(mf, "cell"),
+        has_spin=bool(mf.mol.spin),
+        wide_gap=_wide_gap(mf),
         has_energy=has_energy,
         mu=tuple(np.atleast_1d(mf.mu0)) if fractional and getattr(mf, "mu0", None) is not None else None,
         tolerance=tolerance,
         resolution=TIGHTEST * tolerance if has_energy else min(TIGHTEST * tolerance, conv_tol),
         noise=ROUNDING * abs(loop.energy or 0) + screening_noise(mf),
     )
+
+
+def _wide_gap(mf: Any) -> float:
+    try:
+        return Method.of(mf).wide_gap
+    except private.Missing:  # the model says so
+        return np.inf
 
 
 def asks_for_a_state(mf: Any, own_guess: bool) -> bool:

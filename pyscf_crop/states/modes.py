@@ -37,7 +37,7 @@ class Mode:
         return self.converged and not self.negative
 
 
-class Search:
+class ModeSearch:
     """An eigenvalue under `threshold` counts as negative. `real` holds the real products made so far."""
 
     def __init__(self, hessian: Hessian, real: Response, threshold: float) -> None:

@@ -1,6 +1,10 @@
-"""The rigid rotations of an atom or a linear molecule, and the mirror planes of its DFT grid."""
+"""The move that gives the open shell of an atom or a linear molecule the mirror planes of its DFT grid.
 
-from dataclasses import replace
+Turning such a shell costs no energy, but for the roughness of the grid. That roughness exerts a torque, which
+is often above the tolerance, and which the model's own grid cannot predict. With the mirror planes it
+vanishes.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -8,7 +12,7 @@ from pyscf import gto
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from ..mixing.system import Point, System, adjoint
+from ..mixing.system import System, adjoint
 from ..model.molecule.free_rotations import STILL, free_rotations
 
 SYMMETRIC = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
@@ -32,53 +36,32 @@ class Orientation:
         mirrors = [x.T @ system.overlap[0] @ (_parities(mol)[:, i, None] * x) for i in normals]
         core = x.T @ h1e @ x
         mirrors = [m for m in mirrors if abs(m @ core @ m - core).max() < SYMMETRIC * abs(core).max()]
-        return cls(system, x.T @ np.array(turns) @ x, mirrors)
+        return cls(system, x.T @ np.array(turns) @ x, mirrors) if mirrors else None
 
-    def has_mirrors(self, point: Point, tolerance: float) -> bool:
-        """Whether the density and its residual have the grid's mirror planes, to well within `tolerance`."""
-        system = self.system
-        parts = system.orthonormal(point.dm), system.commutator(point.fock, point.dm)
-        return bool(self._mirrors) and all(
-            np.linalg.norm(m - self.mirrored(m)) < tolerance / 3 for m in parts
-        )
-
-    def mirrored(self, matrices: np.ndarray) -> np.ndarray:
-        """The part of `matrices`, which may be flat, that has the mirror planes."""
-        blocks = matrices.reshape(-1, *self._generators.shape[1:])
-        for mirror in self._mirrors:
-            blocks = (blocks + mirror @ blocks @ mirror) / 2
-        return blocks.reshape(matrices.shape)
-
-    def symmetrised(self, dm: np.ndarray) -> np.ndarray:
-        """The nearest density with the same occupations that has the mirror planes."""
-        system = self.system
-        density = system.orthonormal(dm)
-        vectors = system.x @ np.linalg.eigh(self.mirrored(density))[1]
+    def density_on_grid(self, dm: np.ndarray) -> np.ndarray | None:
+        """The nearest density with the mirror planes, after the best turn. None if `dm` has no direction."""
+        density = self.system.orthonormal(dm)
+        if (mirrored := self._on_grid(density, density)) is None:
+            return None
+        vectors = self.system.x @ np.linalg.eigh(mirrored)[1]
         return (vectors * np.linalg.eigvalsh(density)[..., None, :]) @ adjoint(vectors)
 
-    def torque(self, point: Point) -> float:
-        """The norm of the part of the commutator that only turns the density."""
+    def operator_on_grid(self, dm: np.ndarray, operator: np.ndarray) -> np.ndarray | None:
+        """The same for the `operator` whose levels, under smearing, give `dm`."""
         system = self.system
-        density = system.orthonormal(point.dm)
-        density = density.sum(axis=0, keepdims=True) if system.open_shell else density
-        tangents = self._tangents(density)
-        rotations = (tangents @ density - density @ tangents).reshape(len(tangents), -1)
-        sizes, directions = np.linalg.svd(rotations, full_matrices=False)[1:]
-        return float(np.linalg.norm(directions[sizes > STILL] @ system.commutator(point.fock, point.dm)))
+        mirrored = self._on_grid(system.orthonormal(dm), adjoint(system.x) @ operator @ system.x)
+        return None if mirrored is None else system.from_orthonormal(mirrored)
 
-    def angles_back(self, dm: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """The small turn that brings `dm` nearest to `reference`."""
-        density = self.system.orthonormal(dm)
-        tangents = self._tangents(density).reshape(len(self._generators), -1)
-        metric = tangents @ tangents.T + STILL**2 * np.eye(len(tangents))
-        return np.linalg.solve(metric, tangents @ (self.system.orthonormal(reference) - density).ravel())
-
-    def angles_to_grid(self, dm: np.ndarray) -> np.ndarray | None:
-        """The turn that brings `dm` nearest to having the mirror planes; None if it has no direction."""
-        density = self.system.orthonormal(dm)
-        if not self._mirrors or np.linalg.norm(self._tangents(density)) < STILL:
+    def _on_grid(self, density: np.ndarray, matrix: np.ndarray) -> np.ndarray | None:
+        if np.linalg.norm([a @ density - density @ a for a in self._generators]) < STILL:
             return None
+        u = self._unitary(self._best_angles(density))
+        matrix = u @ matrix @ u.T
+        for mirror in self._mirrors:
+            matrix = (matrix + mirror @ matrix @ mirror) / 2
+        return matrix
 
+    def _best_angles(self, density: np.ndarray) -> np.ndarray:
         def asymmetry(angles: np.ndarray) -> np.ndarray:
             u = self._unitary(angles)
             turned = u @ density @ u.T
@@ -94,20 +77,8 @@ class Orientation:
             best = other if other.cost < best.cost / 4 else best
         return best.x
 
-    def turned(self, point: Point, angles: np.ndarray) -> Point:
-        system, u = self.system, self._unitary(angles)
-        left, right = (
-            system.overlap @ system.x @ u @ system.x[0].T,
-            system.x @ u @ system.x[0].T @ system.overlap,
-        )
-        fock, effective = (left @ matrix @ adjoint(left) for matrix in (point.fock, point.effective))
-        return replace(point, fock=fock, effective=effective, dm=right @ point.dm @ adjoint(right))
-
     def _unitary(self, angles: np.ndarray) -> np.ndarray:
         return expm(np.tensordot(angles, self._generators, 1))
-
-    def _tangents(self, density: np.ndarray) -> np.ndarray:
-        return np.array([a @ density - density @ a for a in self._generators])
 
 
 def _parities(mol: Any) -> np.ndarray:

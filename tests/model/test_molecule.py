@@ -167,20 +167,6 @@ def test_screening_saves_model_steps(monkeypatch, make):
     assert energy == pytest.approx(plain_energy, abs=1e-8, rel=0) and steps < plain_steps
 
 
-@pytest.mark.parametrize(("make", "is_wide"), [(molecule, True), (cation, False)])
-@pytest.mark.slow
-def test_other_states_are_not_searched_for_under_a_wide_gap(monkeypatch, make, is_wide):
-    def run():
-        mf = solve(accelerate(ks(make(basis="6-31g"), "pbe")), init_guess="1e")
-        return mf.e_tot, sum(cycle.model_steps for cycle in mf.diis.record)
-
-    energy, steps = run()
-    monkeypatch.setattr(response.ResponseModel, "is_wide_closed_shell", lambda self, point: False)
-    searched_energy, searched_steps = run()
-    assert energy == pytest.approx(searched_energy, abs=1e-8, rel=0)
-    assert (steps < searched_steps - 5) == is_wide  # the search takes a step for each of six swaps, and more
-
-
 def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontraction):
     memory = hypercontracted.HypercontractedIntegrals.memory
     assert memory(3000, 3750, 24000, True)[1] < 10**2.01 * memory(300, 375, 2400, True)[1]

@@ -9,7 +9,7 @@ from pyscf_crop import accelerate, stability
 from pyscf_crop.benchmark.studies import verdicts
 from pyscf_crop.model.cell import interaction
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.response import search
+from pyscf_crop.states import modes as search
 
 new_pyscf = pytest.mark.skipif(
     OLD_PYSCF, reason="it has no molecular Hubbard term, and ignores this functional"

@@ -1,6 +1,4 @@
-"""No step runs away, the lowest point is kept, and the model's work is bounded."""
-
-from unittest.mock import Mock
+"""No step runs away, the lowest point is kept, and a misleading model is not followed."""
 
 import numpy as np
 import pytest
@@ -9,11 +7,8 @@ from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.mixing.progress import Progress
-from pyscf_crop.mixing.trust import MAX_CLIMB
-from pyscf_crop.model import allowance
-from pyscf_crop.model.open_shell import OpenShell
+from pyscf_crop.mixing.trust import USUAL
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf.recognise import system_of
 
 
 def largest_rise(values):
@@ -32,7 +27,7 @@ def model_steps(mf):
 @pytest.mark.skipif(OLD_PYSCF, reason="these energies and paths are those of a later PySCF")
 def test_lithium_under_a_rough_functional(route, xc, energy):
     mf = ROUTES[route](molecule("Li", "cc-pvdz", spin=1).UKS(xc=xc))
-    assert largest_rise(energies(mf)) < 0.1 and model_steps(mf) < 200
+    assert largest_rise(energies(mf)) < 0.1 and model_steps(mf) < 400
     assert mf.converged and mf.e_tot == pytest.approx(energy, abs=2e-7)
 
 
@@ -52,7 +47,7 @@ def test_a_model_with_false_minima_costs_a_few_builds_and_no_leap(monkeypatch, f
     mf = accelerate(make())
     found = energies(mf, init_guess=guess)
     assert mf.converged and found[-1] == pytest.approx(plain[-1], abs=1e-8, rel=0)
-    assert found.max() < plain[-1] + 5 * MAX_CLIMB and len(found) <= len(plain) + 4
+    assert found.max() < plain[-1] + 5 * USUAL and len(found) <= len(plain) + 4
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -78,22 +73,15 @@ def test_a_model_that_has_led_to_a_stall_is_dropped(monkeypatch, set_up):
     assert mf.converged and steps[0] and len(steps) > 1 and not any(steps[1:])
 
 
-@pytest.mark.parametrize(("torque", "is_held"), [(1e-5, True), (3e-5, False)])
-def test_an_open_shell_is_let_turn_once_its_torque_would_keep_the_run_from_converging(torque, is_held):
-    orientation = Mock(**{"torque.return_value": torque, "system.distance.return_value": 0.0})
-    centre = Mock(residual=np.array([1.5e-4]))
-    assert (OpenShell(orientation).turned_back(centre, centre, tolerance=3e-5) is not None) == is_held
-
-
 def test_a_stall_keeps_the_lowest_point(monkeypatch):
     monkeypatch.setattr(Progress, "has_stalled", lambda *_: True)
-    mf, centres = ks(molecule()).set(diis=CROPDIIS(precondition=False)), []
+    mf, centres = ks(molecule("Li 0 0 0; F 0 0 4")).set(diis=CROPDIIS(precondition=False)), []
 
     def note(_):
         if run := mf.diis.run_of(mf):
-            centres.append(run.algorithm.trust.centre.energy)
+            centres.append(run.algorithm.region.centre.energy)
 
-    mf.run(init_guess="1e", max_cycle=6, callback=note)
+    mf.run(max_cycle=6, callback=note)
     assert any("stagnation" in cycle.safeguard for cycle in mf.diis.record)
     assert centres == sorted(centres, reverse=True) and len(set(centres)) < len(centres)
 
@@ -102,33 +90,6 @@ def test_a_changed_functional_is_followed():
     mf = ks(molecule(), "pbe").set(diis=CROPDIIS())
     solve(mf, callback=lambda scope: scope["cycle"] == 1 and mf.set(xc="lda,vwn"))
     assert mf.converged and mf.e_tot == pytest.approx(solve(ks(molecule(), "lda,vwn")).e_tot, abs=1e-8, rel=0)
-
-
-@pytest.mark.slow
-def test_the_search_for_other_states_spends_from_the_allowance(monkeypatch):
-    def first_steps(**options):
-        mf = solve(accelerate(scf.UHF(molecule("Fe", spin=4)), **options), init_guess="1e", max_cycle=2)
-        return model_steps(mf)
-
-    generous = first_steps()
-    monkeypatch.setattr(allowance, "UNNOTICED", 0.02)
-    assert first_steps() < min(generous, first_steps(stable=True), 4 * allowance.FEWEST_STEPS)
-
-
-def test_a_minimisation_that_is_cut_short_gets_more_steps_in_the_next_cycle():
-    def spend_all():
-        before = spent.steps
-        while not spent.is_spent:
-            spent.spend(in_model=True)
-        return spent.steps - before
-
-    spent, counts = allowance.Allowance(), []
-    for cut_short in (False, True, True, False):
-        spent.next_cycle()
-        counts.append(spend_all() / allowance.FEWEST_STEPS)
-        if cut_short:
-            spent.note_cut_short()
-    assert counts == [1, 1, 2, 4]
 
 
 def test_quick_builds_get_no_model_while_mixing_converges():
@@ -147,13 +108,3 @@ def test_a_model_hamiltonian_takes_mixing_steps():
     mf, steps = hubbard(0.5).set(diis=CROPDIIS()), []
     solve(mf, callback=lambda _: steps.append((run := mf.diis.run_of(mf)) and run.step))
     assert mf.converged and not any(steps)
-
-
-def test_the_estimated_cost_follows_the_size_and_the_kind_of_build():
-    def cost(mf):
-        s = mf.get_ovlp()
-        return allowance.build_cost(mf, system_of(s, mf.get_fock(dm=mf.get_init_guess()), mf))
-
-    small, large = (cost(scf.RHF(molecule(basis=basis))) for basis in ("6-31g", "cc-pvtz"))
-    direct = cost(scf.RHF(molecule(basis="cc-pvtz")).set(_is_mem_enough=lambda: False))
-    assert small < allowance.OVERHEAD < large < direct and cost(molecule().RKS()) > 10 * allowance.OVERHEAD

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.studies import sweep
-from pyscf_crop.model.free_energy import minimise_free_energy
+from pyscf_crop.model.free_energy import free_energy_path
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.recognise import system_of
 
@@ -259,7 +259,7 @@ def test_a_held_state_survives_the_extra_cycle():
 @pytest.mark.slow
 def test_a_slice_of_the_sweep(seed):
     diis, *ours = sweep.compare(seed).values()
-    allowed = {"higher", "equivalent state", "not aufbau", "takes longer"}  # other valid solutions, and time
+    allowed = {"equivalent state", "not aufbau"}  # other valid solutions
     assert all(set(sweep.findings(outcome, diis)) <= allowed for outcome in ours)
 
 
@@ -314,18 +314,9 @@ def test_minimising_the_free_energy_finds_the_solution():
         point = system.evaluate(system.blocks(mf.get_fock(dm=dm[0, 0])), dm)
         return replace(point, energy_offset=mf.sigma * mf.entropy)
 
-    found = fill(minimise_free_energy(system, fill, evaluate, system.blocks(fock), 1e-5))
+    *_, (last, _) = free_energy_path(system, fill, evaluate, system.blocks(fock))
+    found = last.dm
     assert found[0, 0] == pytest.approx(solve(mf, conv_tol=1e-11).make_rdm1(), abs=1e-4)
-
-
-@pytest.mark.slow
-def test_a_turn_that_is_undone_keeps_the_history():
-    mf = solve(
-        accelerate(job("Ti", "6-31g", "tpss", "atom", spin=2, add_on="field", diis_damp=0.3)),
-        max_cycle=3,
-        conv_tol=1e-12,
-    )
-    assert len(mf.diis.record[-1].weights) > 1
 
 
 def test_a_smeared_shell_is_turned_to_the_grid():

@@ -9,13 +9,10 @@ from pyscf import dft, mp, scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.cases import suite
-from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
-from pyscf_crop.mixing.trust import MAX_CLIMB, TrustRegion
 from pyscf_crop.scf.recognise import system_of
-from pyscf_crop.scf.steps.state_search import StateSearch
-from pyscf_crop.scf.steps.trust_region import TrustRegionSteps
+from pyscf_crop.scf.steps.step import Step
 
 
 def singlet_oxygen(bond=1.21):
@@ -63,19 +60,17 @@ def test_a_bare_mixer_says_to_use_accelerate_and_smearing_works():
     assert solve(scf.addons.smearing(singlet_oxygen(), sigma=0.01), CROPDIIS()).converged
 
 
-@pytest.mark.parametrize("precondition", [True, False])
-def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch, precondition):
-    lowest, steps = StateSearch.lowest, []
+def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch):
+    step_to, steps = Step.to, []
 
-    def with_hole(*args):
-        steps.append(replace(lowest(*args), aufbau=False))
+    def with_hole(*args, **kwargs):
+        steps.append(replace(step_to(*args, **kwargs), aufbau=False))
         return steps[-1]
 
-    monkeypatch.setattr(StateSearch, "lowest", with_hole)
-    monkeypatch.setattr(TrustRegionSteps, "_mixing_will_do", lambda *_: False)
+    monkeypatch.setattr(Step, "to", with_hole)
     mf = ks(molecule("O 0 0 0; H 0 .76 .59; H 0 -.76 .59"))
     log = capture_log(mf, 2)
-    assert solve(mf, CROPDIIS(precondition=precondition)).converged
+    assert solve(mf, CROPDIIS()).converged
     assert steps and "cannot hold" not in log.getvalue()
 
 
@@ -165,26 +160,6 @@ def three_points():
     found = matrices(mf, 3)
     system = system_of(found[0][0], found[0][2], mf)
     return system, [system.point(fock, dm) for _, dm, fock in found]
-
-
-def test_the_penalty_follows_the_real_energy():
-    system, (high, low, _) = three_points()
-    gain, problem = system.energy_step(high, low), Problem()
-    good = TrustRegion(high, 0.4).judged(system, problem, low, gain)
-    assert good.centre is low and good.penalty == 0.1
-    refused = TrustRegion(low, 0.0).judged(system, problem, high, gain)
-    assert refused.centre is low
-    assert gain + refused.penalty * system.squared_length(high.dm - low.dm) / 2 == pytest.approx(-gain)
-
-
-def test_the_bound_widens_after_a_good_climb_alone():
-    system, (high, low, _) = three_points()
-    centre = replace(high, fock=-high.fock, energy=0.0)  # toward `low`, it now climbs to first order
-    climb = system.trace(centre.fock, low.dm - high.dm)
-    good, poor = (
-        TrustRegion(centre).judged(system, Problem(), replace(low, energy=e), -1.0) for e in (-1, -0.1)
-    )
-    assert good.climb == pytest.approx(4 * climb) and good.climb > poor.climb == MAX_CLIMB
 
 
 def test_the_secant_correction_is_symmetric_and_exact_on_its_steps():

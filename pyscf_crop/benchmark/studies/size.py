@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from ...mixing.rotations import rotated
-from ...model.allowance import Allowance
 from ...model.response import MATRICES, ResponseModel
 from ...model.surface import Surface
 from ...scf.recognise import system_of
@@ -126,7 +125,7 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
         model = ResponseModel(mf, system, start)
         precondition = model.preconditioner(start)  # serves until the orbitals have turned far
         built = perf_counter()
-        surface = Surface(system, start, model, Allowance(), 0.0)
+        surface = Surface(system, start, model)
         histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
         ready = perf_counter()
         surface(rotated(system, start.dm, 1e-3 * precondition(start.residual)))

@@ -26,7 +26,6 @@ CUTOFFS = (6.0, 10.0, 16.0, 25.0, 40.0, 64.0)  # Eh; each has twice the points o
 LOST, LOST_WITH_GRADIENT = 3e-4, 3e-5
 LEAST_POINTS = 6  # for each basis function, for exchange to be worth having
 ACCURACY = 0.003
-STIFFNESS = 0.003  # Eh; see `Interaction.stiffness`
 WORK = 56  # bytes for each function and point, while one k-point's Bloch functions are made
 
 
@@ -80,7 +79,7 @@ class PeriodicInteraction:
         elif method.has_exchange:
             self.rough.append("exact exchange, for lack of memory")
             self.missing = _exchange_bytes(cell.nao, kpts, grid.size, LEAST_POINTS * cell.nao) - left
-        self.accuracy, self.stiffness, self.dependent = ACCURACY, STIFFNESS, DEPENDENT
+        self.accuracy, self.dependent = ACCURACY, DEPENDENT
 
     def set_reference(self, dm: np.ndarray) -> None:
         if self._functional:

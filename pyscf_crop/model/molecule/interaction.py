@@ -56,7 +56,6 @@ class MolecularInteraction:
     """
 
     dependent = 1e-7
-    stiffness = 1e-4
 
     def __init__(
         self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget, solvent: Any

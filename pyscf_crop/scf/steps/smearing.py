@@ -1,57 +1,71 @@
-"""Fractional occupations from PySCF's smearing: a minimum of the free energy E - TS, or of E - TS - mu N.
+"""Fractional occupations from PySCF's smearing: the nearest minimum of E - TS, or of E - TS - mu N.
 
-The variable is the matrix F_in that is diagonalised and filled, and the residual is F_out - F_in. About the
-centre (F0, D0), a step solves
-
-    F_in = F0 + G(D) - G(D0) + C(D - D0) + p S (D - D0) S,    D = D(F_in),
-
-by mixing or, failing that, by minimising the free energy (Freysoldt, Boeck and Neugebauer 2009). G is the
-response model, C the history's correction of it, and p the trust region's penalty.
+The variable is the matrix F_in that is diagonalised and filled, and the residual is F_out - F_in. The step
+solves F_in = F(D(F_in)) on the model's surface by mixing or, failing that, by minimising the free energy
+(Freysoldt, Boeck and Neugebauer 2009). If that leads beyond the radius, F_in is drawn back toward the
+centre's.
 """
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
-from ...mixing.system import SAME_STATE, Point
+import numpy as np
+
+from ...mixing.fractional import with_source
+from ...mixing.problem import Problem
+from ...mixing.system import Point
 from ...mixing.trust import TrustRegion
-from ...model.self_consistent import smeared_state
+from ...model.free_energy import free_energy_path
+from ...model.paths import Path, follow
+from ...model.self_consistent import smeared_path
 from ...model.surface import Surface
 from ..filling import Occupations
-from .descent import DescentSteps
-from .interface import Context, Proposal, Step
+from .step import Step
+
+HALVINGS = 30  # a billionth of a step is lost in rounding
 
 
-class SmearingSteps(DescentSteps):
-    def propose(self, context: Context, troubled: bool) -> Proposal:
-        if context.options.precondition:
-            self.modelling.prepare(context.call, self.problem, context.present)
-        fill = Occupations(context.call.mf, self.system, self.problem, context.present.dm)
-        shift = partial(self.system.loop_shift, context.loop.lasting_shift)
-        if context.trial is None:
-            trust, others = TrustRegion(context.present), []
-        else:
-            trust, others = self.trust, self.other_points(context.trial)
-        assert trust.centre is not None
-        solve = partial(self._solve, fill, context.trial is None)
-        return self.record_step(
-            context, self.modelling.on_surface(solve, trust.centre, trust.penalty, others, shift)
-        )
+def smearing_step(surface: Surface, region: TrustRegion, fill: Occupations) -> Step:
+    """From the centre of the `region`, which is a point of the `surface`."""
+    system, problem, source = surface.system, fill.problem, region.levels[: len(region.centre.effective)]
 
-    def last_step(self, fill: Occupations, last: Point) -> Step:
-        return self.modelling.on_surface(partial(self._solve, fill, False), last, 0.0, list(self.history))
+    def filled(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+        return fill(replace(region.centre, effective=matrix))
 
-    def _solve(self, fill: Occupations, is_guess: bool, surface: Surface) -> Step:
-        system, centre, shell, tolerance = (
-            self.system,
-            surface.centre,
-            self.modelling.shell,
-            self.problem.tolerance,
-        )
-        source = centre.fock if is_guess else centre.fock - system.from_orthonormal(centre.residual)
-        point, solved = smeared_state(surface, fill, source, tolerance)
-        turned_back = None
-        if is_guess or system.distance(point.dm, centre.dm) > SAME_STATE:  # a new state
-            if turned := shell.turned_to_grid(point):
-                point, solved = smeared_state(surface, fill, turned.effective, tolerance)
-        else:
-            turned_back = shell.turned_back(centre, point, tolerance)
-        return Step(turned_back or point, min(surface.energy(point), 0.0), solved)
+    def at(matrix: np.ndarray) -> Point:
+        return replace(with_source(system, surface(*filled(matrix)), matrix), effective=matrix)
+
+    start = at(source)
+    point, solved = _by_mixing(surface, at, start, problem)
+    if not solved:
+        path = free_energy_path(system, lambda matrix: filled(matrix)[0], at, point.effective)
+        point, solved = follow(path, point, problem, surface.accuracy, start.norm)
+
+    if region.size(point.dm, point.energy_offset) > region.radius:
+        # The way to the solution may begin uphill. The way along the residual never does.
+        ends, inside = (point.effective, start.fock), []
+        for change in (end - source for end in ends):
+            shares = 0.5 ** np.arange(HALVINGS)
+            share = next((t for t in shares if region.size(*filled(source + t * change)) <= region.radius), 0)
+            inside.append(at(source + share * change))
+        point, solved = min(inside, key=lambda point: system.energy_step(start, point)), False
+    return Step(point, min(surface.energy(point), 0.0), solved)
+
+
+def _by_mixing(
+    surface: Surface, at: Callable[[np.ndarray], Point], start: Point, problem: Problem
+) -> tuple[Point, bool]:
+    """The solution, or the lowest point on the way if mixing finds none that is as low."""
+    system, lowest = surface.system, start
+
+    def watched() -> Path:
+        nonlocal lowest
+        for point, angle in smeared_path(surface, at, start):
+            if system.energy_step(lowest, point) < 0:
+                lowest = point
+            yield point, angle
+
+    point, solved = follow(watched(), start, problem, surface.accuracy)
+    if solved and system.energy_step(lowest, point) < max(point.norm, problem.tolerance) ** 2:
+        return point, True
+    return lowest, False

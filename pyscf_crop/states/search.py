@@ -1,0 +1,174 @@
+"""The search for lower states on the model's surface: hop, relax, tell the states apart, and rank them.
+
+Rotations cannot move an electron between orbitals that do not interact, by symmetry or by distance, and they
+stop at the first minimum. So each *hop* makes a move, and relaxes the orbitals from there. The counts of hops
+and steps are fixed, so a search does not depend on the machine. Only real builds can confirm what it finds.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from ..mixing.problem import Problem
+from ..mixing.rotations import Orbitals
+from ..mixing.system import SAME_STATE, Point
+from ..model.interface import WIDE_GAP
+from ..model.paths import end_of
+from ..model.self_consistent import diis_path
+from ..model.surface import Fill, Surface
+from .moves import Frontier
+from .orientation import Orientation
+
+RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotation is soft
+STEPS = 40  # of one relaxation; the usual one takes 15
+SHAKES, SWAPS = 4, 4  # hops of each kind
+SCREENED = 8  # swaps that get one evaluation, to choose those from
+# A relaxation is given up if so many more steps like its last would still leave it this far, in Eh, too high.
+STEPS_AHEAD, HOPELESS = 5, 0.02
+AS_LOW = 5e-4  # Eh; a state that the model puts lower by less is not worth a real build
+ON_GRID = 2e-3  # Eh; what turning an open shell can seem to gain or cost on the model's coarse grid
+DIIS_SPACE = 8  # PySCF's
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A minimum of the model. Its `energy` is relative to the surface's centre."""
+
+    point: Point
+    energy: float
+    orbitals: Orbitals
+
+    def is_like(self, other: "Minimum") -> bool:
+        """Whether the two are one state, but for a symmetry or a soft rotation: those keep the levels."""
+        levels = abs(self.orbitals.occupied_levels - other.orbitals.occupied_levels).max(initial=0)
+        return max(levels, abs(self.energy - other.energy)) < ON_GRID
+
+
+class Search:
+    """Begins with the minimum at the point `first`. `fill` fills the levels of a point as the loop would.
+
+    Attributes
+    ----------
+    minima : list of Minimum
+        The distinct states seen so far, the lowest first.
+    """
+
+    def __init__(self, surface: Surface, fill: Fill, first: Point, problem: Problem) -> None:
+        self._surface, self._system, self._fill, self._problem = surface, surface.system, fill, problem
+        self.first = self._minimum(surface(first.dm))
+        self.minima = [self.first]
+        self._random, self._frontiers = np.random.default_rng(0), dict[int, Frontier]()
+
+    @property
+    def lowest(self) -> Minimum:
+        return self.minima[0]
+
+    def lower_than_first(self) -> list[Minimum]:
+        return [state for state in self.minima if state.energy < self.first.energy - AS_LOW]
+
+    def follow_diis(self, dm: np.ndarray) -> None:
+        """Hop to where PySCF's DIIS would go from the density `dm`."""
+        self.hop(end_of_diis(self._surface, self._fill, dm))
+
+    def refill(self) -> None:
+        """While the lowest state has an empty level below an occupied one, hop to where filling that
+        leads."""
+        for _ in range(STEPS):
+            state = self.lowest
+            dm = self._fill(state.orbitals.settled())[0]
+            if self._system.distance(dm, state.point.dm) < SAME_STATE:
+                return
+            self.hop(self._surface(dm))
+            if self.lowest is state:
+                return
+
+    def shake(self) -> None:
+        """Hop by random rotations, each from the lowest state so far."""
+        for _ in range(SHAKES):
+            frontier = self._frontier(self.lowest)
+            if not self._has_low_excitations(self.lowest):
+                return
+            if (dm := frontier.shaken(self._random)) is not None:
+                self.hop(self._surface(dm))
+
+    def swap(self, closed_shell: bool) -> None:
+        """Hop by the most promising swaps. In an open shell, those within an irrep are left to `shake`."""
+        state, starts = None, []
+        for _ in range(SWAPS):
+            if state is not self.lowest:
+                state, frontier = self.lowest, self._frontier(self.lowest)
+                if not self._has_low_excitations(self.lowest):
+                    return
+                densities = frontier.swapped(closed_shell, self._problem.free_occupations, closed_shell)
+                starts = [self._surface(dm) for dm in islice(densities, SCREENED)]
+                starts.sort(key=partial(self._forecast, state))
+            if starts:
+                self.hop(starts.pop(0))
+
+    def hop(self, start: Point) -> None:
+        """Relax the orbitals from `start`, and keep the minimum if it is a new one."""
+        if (point := self._relaxed(start)) is not None:
+            state = self._minimum(point)
+            if not any(map(state.is_like, self.minima)):
+                self.minima = sorted([*self.minima, state], key=lambda state: state.energy)
+
+    def placed(self, state: Minimum, orientation: Orientation | None) -> Minimum:
+        """The `state` with the mirror planes of the grid, if it can have them at no cost."""
+        dm = orientation.density_on_grid(state.point.dm) if orientation else None
+        if dm is None:
+            return state
+        start = self._surface(dm)
+        other = self._minimum(end_of(islice(self._surface.downhill_from(start), STEPS), start, RELAXED))
+        return other if other.energy < state.energy + ON_GRID else state
+
+    def _relaxed(self, start: Point) -> Point | None:
+        """None if it falls back into a known minimum, or is given up as too high."""
+        system, point = self._system, start
+        if start.norm < RELAXED:
+            return start
+        energy = self._surface.energy(start)
+        path = self._surface.downhill_from(start)
+        for number, (lower, _) in enumerate(islice(path, STEPS)):
+            gain, point = -system.energy_step(point, lower), lower
+            energy -= gain
+            if point.norm < RELAXED:
+                break
+            if number >= 2 and energy - STEPS_AHEAD * gain > self.lowest.energy + HOPELESS:
+                return None
+            if any(system.squared_length(point.dm - m.point.dm) < SAME_STATE**2 for m in self.minima):
+                return None
+        return point
+
+    def _forecast(self, state: Minimum, start: Point) -> float:
+        """Roughly how far above the `state` a hop from `start` will end. The potential screens the
+        relaxation, to about half of what the gaps alone would give."""
+        system = self._system
+        relaxation = (
+            system.overlap_of(start.residual, Orbitals(system, start).precondition(start.residual)) / 2
+        )
+        return system.energy_step(state.point, start) - relaxation / 2
+
+    def _has_low_excitations(self, state: Minimum) -> bool:
+        """The gap counts too: orbitals that are spread over several atoms hide the attraction within each."""
+        if state.orbitals.homo_lumo_gap < self._problem.wide_gap:
+            return True
+        return bool(self._frontier(state).energies.min() < WIDE_GAP)
+
+    def _frontier(self, state: Minimum) -> Frontier:
+        assert self._surface.model is not None
+        if id(state) not in self._frontiers:
+            self._frontiers[id(state)] = Frontier(
+                self._system, state.point, state.orbitals, self._surface.model
+            )
+        return self._frontiers[id(state)]
+
+    def _minimum(self, point: Point) -> Minimum:
+        return Minimum(point, self._surface.energy(point), Orbitals(self._system, point))
+
+
+def end_of_diis(surface: Surface, fill: Fill, dm: np.ndarray) -> Point:
+    """Where PySCF's DIIS goes on the `surface` from the density `dm`, up to where its state is clear."""
+    start = surface(dm)
+    return end_of(diis_path(surface, fill, start, DIIS_SPACE), start, 10 * RELAXED)

@@ -1,0 +1,116 @@
+"""The upper level: the moves, the search in the model, and when a run calls it."""
+
+import numpy as np
+import pytest
+from helpers import ROUTES, capture_log, cation, ks, molecule, on_surface, solve
+from pyscf import scf
+
+from pyscf_crop import CROPDIIS, accelerate
+from pyscf_crop.mixing.rotations import Orbitals
+from pyscf_crop.scf.choice import StateChoice
+from pyscf_crop.scf.descent import Descent
+from pyscf_crop.scf.steps.step import Step
+from pyscf_crop.states.moves import Frontier
+from pyscf_crop.states.search import Search
+
+both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])
+
+
+def excited_cation(**options):
+    """The 2A1 state of the water cation, which is a stationary point 0.07 Eh above 2B1."""
+    mf = solve(scf.UHF(cation(symmetry=True)), irrep_nelec={"B1": (1, 1), "B2": (1, 1)})
+    return scf.UHF(cation(**options)).set(mo_coeff=mf.mo_coeff, mo_occ=mf.mo_occ)
+
+
+@pytest.mark.parametrize("make", [lambda: scf.UHF(cation(symmetry=True)), lambda: scf.ROHF(cation())])
+def test_moves_keep_whole_occupations_the_spin_and_the_point_group(make):
+    surface, _ = on_surface(solve(make()))
+    system, centre = surface.system, surface.centre
+    frontier = Frontier(system, centre, Orbitals(system, centre), surface.model)
+    for dm in (frontier.shaken(np.random.default_rng(0)), next(frontier.swapped(False, True, True))):
+        density = system.orthonormal(dm)
+        assert system.is_idempotent(dm) and system.distance(dm, centre.dm) > 0.9
+        assert np.allclose(np.einsum("skii->s", density), [5, 4]) and np.allclose(
+            system.symmetric_part(density), density
+        )
+
+
+@pytest.mark.parametrize("symmetry", [False, True])
+def test_the_search_finds_the_lower_state_and_its_energy(symmetry):
+    mf = excited_cation(symmetry=symmetry)
+    surface, fill = on_surface(mf)
+    search = Search(surface, fill, surface.centre, fill.problem)
+    search.swap(closed_shell=False) if symmetry else search.shake()
+    (lower,) = search.lower_than_first()
+    assert lower.energy == pytest.approx(solve(scf.UHF(cation())).e_tot - mf.energy_tot(), abs=3e-3)
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("symbol", "spin", "basis", "energy"),
+    [("Mn", 5, "sto-3g", -1137.648436), ("Ti", 2, "3-21g", -844.235318), ("Fe", 4, "3-21g", -1256.220473)],
+)
+@pytest.mark.slow
+def test_a_3d_atom_reaches_its_lowest_state(route, symbol, spin, basis, energy):
+    mf = solve(ROUTES[route](scf.UHF(molecule(symbol, basis, spin=spin))))
+    assert mf.converged and mf.e_tot < energy + 1e-3
+
+
+@pytest.mark.slow
+def test_the_state_does_not_depend_on_memory_or_stored_integrals():
+    def make():
+        return accelerate(scf.UHF(molecule("Ti 0 0 0; H 0 .3 1.6", "3-21g", spin=3)))
+
+    jobs = [make(), make().set(max_memory=50_000), make().set(_is_mem_enough=lambda: False)]
+    assert np.ptp([solve(mf).e_tot for mf in jobs]) < 1e-5
+
+
+@both_routes
+def test_a_zero_density_as_the_guess(route):
+    mol = molecule("N 0 0 0; H 0 .8 .6; H 0 -.8 .6", spin=1)
+    zero = np.zeros((2, mol.nao, mol.nao))
+    assert ROUTES[route](scf.ROHF(mol)).kernel(zero) < scf.ROHF(mol).kernel(zero) + 1e-8
+
+
+@both_routes
+def test_a_wide_gap_a_users_guess_and_irrep_nelec_are_left_alone(route, monkeypatch):
+    guess, searches, lower_states = excited_cation().make_rdm1(), [], StateChoice.lower_states
+    expected = excited_cation().energy_tot()
+    monkeypatch.setattr(StateChoice, "lower_states", lambda *args: searches.append(1) or lower_states(*args))
+    assert solve(ROUTES[route](ks(molecule()))).converged
+    assert solve(ROUTES[route](scf.UHF(cation())), init_guess=0.999 * guess).e_tot == pytest.approx(
+        expected, abs=1e-7
+    )
+    assert not searches
+    mf = ROUTES[route](scf.UHF(cation(symmetry=True)))
+    assert solve(mf, irrep_nelec={"B1": (1, 1), "B2": (1, 1)}).e_tot == pytest.approx(expected, abs=1e-7)
+    assert searches
+
+
+def test_a_refused_candidate_costs_one_build_and_nothing_else(monkeypatch):
+    def run():
+        mf, radii = accelerate(scf.UHF(cation())), []
+        judge = Descent._judge_step
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                Descent,
+                "_judge_step",
+                lambda self, *args: [judge(self, *args), radii.append(self.region.radius)][0],
+            )
+            return solve(mf, conv_tol=1e-12), radii
+
+    plain, plain_radii = run()
+    higher, fill = on_surface(excited_cation())
+    monkeypatch.setattr(StateChoice, "_look", lambda *_: [Step.to(higher, fill, higher.centre, -1.0, True)])
+    mf, radii = run()
+    assert [cycle.safeguard for cycle in mf.diis.record].count("other state refused") == 1
+    assert len(mf.diis.record) == len(plain.diis.record) + 1 and radii == pytest.approx(plain_radii)
+    assert mf.e_tot == pytest.approx(plain.e_tot, abs=1e-10, rel=0) and mf.diis.record[-1].model_steps
+
+
+@pytest.mark.parametrize(("length", "warns"), [(2.5, True), (0.9, False)])
+def test_the_bare_mixer_warns_of_a_saddle_point_and_keeps_it(length, warns):
+    mf = scf.UHF(molecule(f"H 0 0 0; H 0 0 {length}", "cc-pvdz")).set(init_guess_breaksym=False)
+    log = capture_log(mf, 2)
+    assert solve(mf, CROPDIIS()).converged and abs(mf.spin_square()[0]) < 1e-6
+    assert log.getvalue().count("saddle point") == warns == sum(cycle.fock_builds for cycle in mf.diis.record)
