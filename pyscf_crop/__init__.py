@@ -11,6 +11,8 @@ from .compat.moved import keep_old_names
 if TYPE_CHECKING:
     from .diis.vector import VectorCROPDIIS
     from .plugin.accelerate import accelerate
+    from .plugin.broken_symmetry import flip_spin
+    from .plugin.solutions import Solution, Solutions, solutions
     from .plugin.switch import disable, enable
     from .response.perturbation import Response, solve_response
     from .response.stability import Stability, stability
@@ -22,15 +24,23 @@ __all__ = [
     "RCROPDIIS",
     "CROPAndersonDIIS",
     "Response",
+    "Solution",
+    "Solutions",
     "Stability",
     "VectorCROPDIIS",
     "accelerate",
     "disable",
     "enable",
+    "flip_spin",
+    "solutions",
     "solve_response",
     "stability",
 ]
 _MODULES = {
+    "Solution": ".plugin.solutions",
+    "Solutions": ".plugin.solutions",
+    "solutions": ".plugin.solutions",
+    "flip_spin": ".plugin.broken_symmetry",
     "Response": ".response.perturbation",
     "solve_response": ".response.perturbation",
     "Stability": ".response.stability",

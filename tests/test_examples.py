@@ -16,6 +16,7 @@ EXPECTED = {
     "stable_solution": "stable: True",
     "frequencies": "Gibbs energy at 298.15 K: -75.98",
     "spectrum": "8 states converged",
+    "exchange_coupling": "<S^2> = 2.0 and 1.0",
     "ccsd": "lambda converged: True",
     "generic_solver": "success: True",
 }
@@ -41,6 +42,8 @@ def test_example(name, tmp_path):
         "response.stability",
         "response.perturbation",
         "plugin.switch",
+        "plugin.solutions",
+        "plugin.broken_symmetry",
         "diis.vector",
     ],
 )

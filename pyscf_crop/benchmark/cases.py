@@ -22,6 +22,7 @@ SUITES = (
     "complexes",
     "production",
     "states",
+    "atoms",
     "excited",
 )
 QUICK = (
@@ -59,7 +60,7 @@ class Case:
     ecp: str | dict[str, str] | None
     method: str
     xc: str | None
-    symmetry: bool | str = False
+    symmetry: bool = False
     init_guess: str = "minao"
     grid_level: int | None = None
     density_fit: bool = False

@@ -83,6 +83,7 @@ CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "accelerate-real-start": partial(_accelerated, cheap_start=False),
     "accelerate-pyscf-stop": partial(_accelerated, cheap_start=False, early_stop=False),
     "stable": partial(_accelerated, stable=True),
+    "lowest": partial(_accelerated, lowest=True),
     "cdiis-stability": _pyscf_stability_loop,
     "crop": partial(_ours, CROPDIIS),
     "crop-anderson": partial(_ours, CROPAndersonDIIS),

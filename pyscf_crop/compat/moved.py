@@ -18,7 +18,7 @@ MOVED = {
     "scf.history": "mixing.history",
     "scf.stability": "response.stability",
     "scf.switch": "plugin.switch",
-    "scf.trajectory": "plugin.trajectory",
+    "plugin.trajectory": "scf.trajectory",
 }
 
 

@@ -60,8 +60,8 @@ class Orbitals:
 
     @property
     def occupied_levels(self) -> np.ndarray:
-        """Those of each spin in turn, sorted. No symmetry operation changes them."""
-        return np.concatenate([np.sort(e[n > 0]) for e, n in zip(self.levels, self.occupations, strict=True)])
+        """Those of all spins and k-points, sorted. No symmetry operation changes them."""
+        return np.sort(self.levels[self.occupations > 0])
 
     def settled(self, ordered: bool = False) -> Point:
         """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are

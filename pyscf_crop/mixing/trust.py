@@ -77,7 +77,14 @@ def usual_radius(problem: Problem) -> float:
 
 
 def energy_change(system: System, a: Point, b: Point) -> float:
-    """From the loop's own energies or, where those are not known, by the trapezoid rule."""
+    """From the loop's own energies, unless the trapezoid rule on the Fock matrices is the more precise.
+
+    Over a short step, that rule errs by less than 1 Eh times the cube of the length. A larger difference is
+    noise in the loop's energies, such as k-point symmetry or screening gives them.
+    """
+    by_trapezoid = system.energy_step(a, b)
     if a.energy is None or b.energy is None:
-        return system.energy_step(a, b)
-    return b.energy - b.energy_offset - a.energy + a.energy_offset
+        return by_trapezoid
+    by_loop = b.energy - b.energy_offset - a.energy + a.energy_offset
+    length = np.sqrt(abs(system.squared_length(b.dm - a.dm)))
+    return by_trapezoid if length < SHORT_STEP and abs(by_loop - by_trapezoid) > length**3 else by_loop

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,18 +17,25 @@ from ..diis.vector import VectorCROPDIIS
 from ..scf.analysis import Analysis
 from ..scf.context import Announced, same
 from ..scf.diis import CROPDIIS, SCFMixer
+from ..scf.filling import silent_copy
 from ..scf.recognise import asks_for_a_state, has_built_in_guess
+from ..states.spins import SpinPattern
 from ..support import checks
 from .convergence import ConvergenceCheck
 from .degenerate_pairs import pair_components
+from .lowest import go_to_lowest, require_searchable
 from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
 from .saddle_points import analysis_of, follow_down
 from .scanner import ScannerMixin
-from .shortcuts import cheap_settings, obstacle
+from .shortcuts import PARTS, cheap_settings, obstacle
 
 SCF = TypeVar("SCF")
 UNDONE = "PySCF's last, unmixed cycle has undone the convergence. Set conv_check = False."
+SPINS_LOST = (
+    "This is not the broken-symmetry state that was asked for: atoms %s have not kept their spins. With this "
+    "method and geometry, that state is probably no minimum, since its electrons pair up or move."
+)
 PYSCF_CLUSTER_SPACE = 6  # its default diis_space for coupled cluster; CROP needs less
 
 
@@ -40,10 +48,15 @@ class Settings:
     extrapolate: bool = True
     stable: bool = False
     response: bool = True
+    lowest: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             checks.flag(name, value)
+
+    @property
+    def ends_stable(self) -> bool:
+        return self.stable or self.lowest
 
 
 SWITCHED_OFF = Settings(early_stop=False, cheap_start=False, extrapolate=False, response=False)
@@ -72,6 +85,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     _crop_kernel: Kernel | None = None
     _crop_cheap_build = False
     _crop_minimum: Any = None  # the density on which the last run ended, if that sought a minimum
+    _crop_spins: SpinPattern | None = None  # from flip_spin
     _crop_continues = False  # the guess of this run comes from that density
 
     @property
@@ -93,14 +107,45 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
         continues = self._crop_continues or self._is_last_minimum(dm0)
+        _require_supported(self, self._crop_settings)
+        if self._crop_settings.lowest:
+            continues = True  # a level shift holds no state against this
         seeks_minimum = not asks_for_a_state(self, given and not continues)
         with attributes(self, _crop_continues=continues):
             analysis = self._converge(dm0, seeks_minimum, **kwargs)
-        if self._crop_settings.stable:
-            with attributes(self, _crop_continues=True):
-                follow_down(self, analysis, lambda guess: self._converge(guess, True, **kwargs))
+        again = partial(self._converge, seeks_minimum=True, **kwargs)
+        with attributes(self, _crop_continues=True):
+            if self._crop_settings.lowest and analysis and self._has_cause_to_search():
+                analysis, gap = go_to_lowest(self, analysis, again)
+                self._note_search(gap)
+            if self._crop_settings.ends_stable:
+                follow_down(self, analysis, again)
         self._crop_minimum = np.asarray(self.make_rdm1()) if seeks_minimum else None
+        if self._crop_spins and self.converged:
+            lost = self._crop_spins.lost_by(
+                self.mol, np.asarray(self.get_ovlp()), np.asarray(self.make_rdm1())
+            )
+            if lost:
+                lib.logger.warn(self, SPINS_LOST, lost)
         return self.e_tot
+
+    def converge_to_minimum(self, dm0: Any) -> Analysis | None:
+        """One run that seeks a minimum, whatever the level shift, and the analysis of its solution."""
+        with attributes(self, _crop_continues=True, _crop_settings=replace(self._crop_settings, stable=True)):
+            analysis = self._converge(dm0, seeks_minimum=True)
+        self._crop_minimum = np.asarray(self.make_rdm1())
+        return analysis
+
+    def expect_spins(self, pattern: SpinPattern) -> None:
+        """Each later run starts as a search for a minimum, and warns if it loses this `pattern`."""
+        self._crop_spins, self._crop_minimum = pattern, np.asarray(self.make_rdm1())
+
+    def _has_cause_to_search(self) -> bool:
+        """A scanner need not search at every geometry."""
+        return True
+
+    def _note_search(self, gap: float) -> None:
+        """A search has put the next state this far above the lowest."""
 
     def _is_last_minimum(self, dm0: Any) -> bool:
         """Whether `dm0`, or else the present orbitals, are where the last search for a minimum ended."""
@@ -112,7 +157,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
         """Every solver calls this as it begins."""
-        _require_first_order(self, self._crop_settings)
+        _require_supported(self, self._crop_settings)
         return super().dump_flags(*args, **kwargs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
@@ -161,7 +206,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def _converge(self, dm0: Any, seeks_minimum: bool, **kwargs: Any) -> Analysis | None:
         """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
-        stable, run, last = self._crop_settings.stable, None, None
+        stable, run, last = self._crop_settings.ends_stable, None, None
         if isinstance(self.diis, SCFMixer):
             with self._running(self._is_rough_guess(dm0, seeks_minimum)) as check:
                 super().scf(dm0, **kwargs)
@@ -220,7 +265,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         announced = Announced(
             ends_on_any_minimum=check is not None,
             seeks_minimum=self._crop_continues,
-            thorough=settings.stable,
+            thorough=settings.ends_stable,
             concludes=True,
         )
         kernel = Kernel(id(self), announced, check, cheap)
@@ -240,14 +285,15 @@ def accelerate(
     extrapolate: bool | None = None,
     stable: bool | None = None,
     response: bool | None = None,
+    lowest: bool | None = None,
 ) -> SCF:
     """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
     ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
     already one of this package's SCF mixers, it stays. ``mf.undo_accelerate()`` gives a plain copy.
 
-    `stable` is off at first, and the other options are on. An option that is not given keeps its value from
-    an earlier call on the same object.
+    `stable` and `lowest` are off at first, and the other options are on. An option that is not given keeps
+    its value from an earlier call on the same object.
 
     Parameters
     ----------
@@ -265,6 +311,9 @@ def accelerate(
     response : bool
         Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()`` and
         ``TDDFT()`` of `mf`.
+    lowest : bool
+        Search widely for other solutions, and end at the lowest one found, which is also stable. The method,
+        the spin, the point group and ``irrep_nelec`` are kept. No search can prove a solution the lowest.
 
     Returns
     -------
@@ -274,9 +323,9 @@ def accelerate(
     Raises
     ------
     TypeError
-        If `mf` is none of these, an option is not True or False, or `stable` is given for what is no SCF.
+        If `mf` is none of these, an option is not True or False, or `stable` or `lowest` is given for no SCF.
     NotImplementedError
-        If `stable` is given for a ``newton()`` solver.
+        If `stable` or `lowest` is given for a ``newton()`` solver, or `lowest` for what `solutions` refuses.
 
     Warns
     -----
@@ -291,9 +340,10 @@ def accelerate(
     -7.861865
     """
     mixin, is_cluster = mixin_for(mf), hasattr(mf, "run_diis") and hasattr(mf, "amplitudes_to_vector")
-    if stable and (mixin or is_cluster):
+    if (stable or lowest) and (mixin or is_cluster):
+        option = "stable" if stable else "lowest"
         raise TypeError(
-            f"stable=True is for an SCF object: give it to accelerate(mf), before {type(mf).__name__}"
+            f"{option}=True is for an SCF object: give it to accelerate(mf), before {type(mf).__name__}"
         )
     if mixin:
         return mixin.added_to(mf) if response is None or checks.flag("response", response) else mf
@@ -310,13 +360,13 @@ def accelerate(
             f"polarizability or excited states, not {type(mf).__name__}"
         )
     given = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
-    given |= {"stable": stable, "response": response}
+    given |= {"stable": stable, "response": response, "lowest": lowest}
     earlier = getattr(mf, "_crop_settings", SWITCHED_OFF)
     settings = replace(
         Settings() if earlier is SWITCHED_OFF else earlier,
         **{name: value for name, value in given.items() if value is not None},
     )
-    _require_first_order(mf, settings)
+    _require_supported(mf, settings)
     try:
         Accelerated.require_conversion()
     except private.Missing as error:
@@ -333,6 +383,20 @@ def accelerate(
     return mix_in(mf)
 
 
+def accelerated_copy(mf: Any, own_parts: bool = False) -> Any:
+    """A silent copy whose runs leave `mf` and its files as they are, and search for no other solution.
+
+    With `own_parts` it may be given another molecule: it then shares no grid and no fitting with `mf`.
+    """
+    copy = silent_copy(mf.undo_scanner() if isinstance(mf, lib.SinglePointScanner) else mf)
+    for name in PARTS if own_parts else ():
+        if (part := getattr(copy, name, None)) is not None:
+            setattr(copy, name, part.view(type(part)))
+    copy.set(chkfile=None, diis=True, diis_file=None, callback=None)
+    vars(copy).pop("_crop_spins", None)
+    return accelerate(copy, stable=False, lowest=False)
+
+
 def mixer_for(mf: Any) -> CROPDIIS:
     """With the settings that `mf` has for PySCF's DIIS."""
     mixer = CROPDIIS(space=mf.diis_space, damp=mf.diis_damp)
@@ -340,7 +404,9 @@ def mixer_for(mf: Any) -> CROPDIIS:
     return mixer
 
 
-def _require_first_order(mf: Any, settings: Settings) -> None:
+def _require_supported(mf: Any, settings: Settings) -> None:
+    if settings.lowest:
+        require_searchable(mf, "lowest=True")
     if settings.stable and hasattr(mf, "undo_soscf"):
         raise NotImplementedError(
             "stable=True cannot restart a second-order (newton) solver. Leave out newton(), or run it "

@@ -26,6 +26,31 @@ GAVE_UP = (
 )
 
 
+Converge = Callable[[np.ndarray], Analysis | None]  # runs the SCF from a density; None if it fails
+
+
+def try_lower(mf: Any, converge: Converge, guess: np.ndarray) -> Analysis | None:
+    """Converge from the `guess`, and keep the result only if it is lower. If not, or after an interrupt,
+    `mf` is as it was, and None is returned."""
+    saved: dict[str, Any] = {name: getattr(mf, name) for name in RESULT} | {
+        "scf_summary": dict(mf.scf_summary)
+    }
+    solvent = dict(vars(mf.with_solvent)) if getattr(mf, "with_solvent", None) else {}
+    cycles, has_gained = getattr(mf, "cycles", 0), False
+    try:
+        analysis = converge(guess)
+        has_gained = analysis is not None and mf.e_tot < saved["e_tot"] - LOWER
+    finally:
+        mf.cycles = cycles + getattr(mf, "cycles", 0)
+        if not has_gained:
+            mf.set(**saved)
+            if solvent:
+                vars(mf.with_solvent).update(solvent)
+            if mf.chkfile:
+                mf.dump_chk(saved)
+    return analysis if has_gained else None
+
+
 def analysis_of(mf: Any, run: Run | None, last: Point | None) -> Analysis | None:
     """For a converged `mf`. The loop's `last` point saves a build, if it can."""
     if unsupported(mf):
@@ -35,16 +60,14 @@ def analysis_of(mf: Any, run: Run | None, last: Point | None) -> Analysis | None
     return Analysis.of(mf)
 
 
-def follow_down(
-    mf: Any, analysis: Analysis | None, converge: Callable[[np.ndarray], Analysis | None]
-) -> None:
+def follow_down(mf: Any, analysis: Analysis | None, converge: Converge) -> None:
     """Leave `mf` at a stable solution, or at the lowest one found. `converge` runs it from a density."""
     log = lib.logger.new_logger(mf)
     if analysis is None:
         if mf.converged:
             log.warn("stable=True has not checked this solution: %s", unsupported(mf) or "its state is held")
         return
-    first, cycles = mf.e_tot, getattr(mf, "cycles", 0)
+    first = mf.e_tot
     for attempt in range(RESTARTS + 1):
         mode = analysis.decide(analysis.search())
         if not (mode.negative or mode.converged):
@@ -56,18 +79,9 @@ def follow_down(
             return
         if attempt == RESTARTS:
             break
-        saved = {name: getattr(mf, name) for name in RESULT}
-        saved["scf_summary"] = dict(mf.scf_summary)
-        solvent = dict(vars(mf.with_solvent)) if getattr(mf, "with_solvent", None) else {}
-        guess, analysis = _downhill(analysis, mode), None  # frees the model before the next is built
-        analysis = converge(guess)
-        mf.cycles = cycles = cycles + getattr(mf, "cycles", 0)
-        if analysis is None or mf.e_tot > saved["e_tot"] - LOWER:
-            mf.set(**saved)
-            if solvent:
-                vars(mf.with_solvent).update(solvent)
-            if mf.chkfile:
-                mf.dump_chk(saved)
+        guess, analysis.model = _downhill(analysis, mode), None  # frees the model before the next is built
+        analysis = try_lower(mf, converge, guess)
+        if analysis is None:
             break
     log.warn(GAVE_UP, mode.eigenvalue, mf.e_tot, first - mf.e_tot)
 

@@ -6,18 +6,20 @@ import numpy as np
 from pyscf import gto, lib
 
 from ..compat.mixins import without_mixin
+from ..compat.temporary import attributes
 from ..scf.recognise import is_smeared
-from .trajectory import Trajectory
+from ..scf.trajectory import JUMP, Trajectory, label_of
 
 if TYPE_CHECKING:
     Base = Any
 else:
     Base = object
 
-JUMP = (
-    "The state has jumped: %.2f of an occupied orbital differs from that at the last geometry, which is "
-    "near. The energy curve and its gradient are not smooth here. Scan the other way too, or try stable=True."
-)
+# Eh for a change of 1 in an overlap element. That is some 2.5 bohr, and the forces in two low states differ
+# by
+# about 0.1 Eh/bohr at most.
+CLOSING = 0.25
+UNSEEN = 0.03  # Eh; a search that has seen no other state has looked about this far above the lowest
 
 
 class ScannerMixin(Base):
@@ -30,6 +32,8 @@ class ScannerMixin(Base):
     _crop_trajectory = Trajectory()
     _crop_orbitals: Any = None  # those of the last frame that converged,
     _crop_occupations: Any = None
+    _crop_followed: Trajectory | None = None  # during a call, the path that its guess comes from
+    _crop_search: Any = None  # the overlap matrix at the last wide search, and the gap to the next state
     _crop_failure: Any = None  # and the orbitals and geometry of one that has failed since
 
     def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
@@ -60,24 +64,36 @@ class ScannerMixin(Base):
         if orbitals is self.mo_coeff and (
             orbitals is None or not np.array_equal(geometry, mol.atom_coords())
         ):
-            fits = self._crop_trajectory.label == self._label(mol)
+            fits = self._crop_trajectory.label == label_of(self, mol)
             self.mo_coeff, self.mo_occ = (
                 (self._crop_orbitals, self._crop_occupations) if fits else (None, None)
             )
             self._crop_minimum = np.asarray(self.make_rdm1()) if was_minimum and fits else None
 
-    def _label(self, mol: Any) -> Any:
-        return mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(self, "xc", None)
+    def _has_cause_to_search(self) -> bool:
+        """Unless the state has been followed, and the geometry has changed too little for another to pass
+        it."""
+        overlap, path = np.asarray(self.get_ovlp()), self._crop_followed
+        if path is None or self._crop_search is None:
+            return True
+        if not path.has_followed(label_of(self, self.mol), overlap, np.asarray(self.make_rdm1())):
+            return True
+        searched_at, gap = self._crop_search
+        return bool(CLOSING * abs(overlap - searched_at).max() > min(gap, UNSEEN))
+
+    def _note_search(self, gap: float) -> None:
+        self._crop_search = np.asarray(self.get_ovlp()), gap
 
     def _frame(self, mol: Any, **kwargs: Any) -> Any:
         self.reset(mol)
-        label, overlap, own_guess = self._label(mol), np.asarray(self.get_ovlp(mol)), "dm0" in kwargs
+        label, overlap, own_guess = label_of(self, mol), np.asarray(self.get_ovlp(mol)), "dm0" in kwargs
         # The user may have cleared or replaced the orbitals, to escape the state that was being followed.
         path = self._crop_trajectory if self._crop_orbitals is self.mo_coeff else Trajectory()
         predicts = self._crop_settings.extrapolate and not own_guess
         if predicts and (guess := path.predict(label, overlap, is_smeared(self))) is not None:
             kwargs["dm0"] = guess
-        energy = super().__call__(mol, **kwargs)
+        with attributes(self, _crop_followed=None if own_guess else path):
+            energy = super().__call__(mol, **kwargs)
         if self.converged:
             self._crop_trajectory = path.extended(label, overlap, np.asarray(self.make_rdm1()))
             self._crop_orbitals, self._crop_occupations = self.mo_coeff, self.mo_occ

@@ -66,6 +66,7 @@ def enable(
     extrapolate: bool = True,
     stable: bool = False,
     response: bool = True,
+    lowest: bool = False,
 ) -> AbstractContextManager[Any]:
     """Give every SCF run, Hessian and excited-state calculation in this process what `accelerate` would.
 
@@ -90,7 +91,7 @@ def enable(
     >>> round(float(mf.e_tot), 6)
     -7.861865
     """
-    settings, block = Settings(early_stop, cheap_start, extrapolate, stable, response), ExitStack()
+    settings, block = Settings(early_stop, cheap_start, extrapolate, stable, response, lowest), ExitStack()
     if _settings:
         block.callback(_go_back, _settings[-1])
     else:

@@ -36,10 +36,10 @@ class Analysis:
         self.builds = 0
 
     @classmethod
-    def of(cls, mf: Any) -> "Analysis":
-        """For the solution in `mf`, at the cost of one build."""
+    def of(cls, mf: Any, dm: Any = None) -> "Analysis":
+        """For the solution in `mf`, or the density `dm`, at the cost of one build."""
         copy = silent_copy(mf)
-        s, dm = np.asarray(copy.get_ovlp()), copy.make_rdm1()
+        s, dm = np.asarray(copy.get_ovlp()), copy.make_rdm1() if dm is None else dm
         fock = copy.get_fock(np.asarray(copy.get_hcore()), s, copy.get_veff(mf.mol, dm), dm)
         system = system_of(s, fock, copy)
         analysis = cls(mf, system, loop_point(system, fock, np.asarray(dm)), None)
@@ -56,7 +56,14 @@ class Analysis:
         """Replace the point's Fock matrix by a new build, which has no error of earlier increments."""
         self.point = self.system.evaluate(self._fock(self.point.dm, self.mf), self.point.dm)
 
-    def search(self, triplet: bool = False) -> ModeSearch:
+    def real_point(self, dm: np.ndarray) -> Point:
+        """With the Fock matrix and the energy of a real build."""
+        fock, density, potential = self._build(dm, self.mf)
+        return replace(
+            self.system.evaluate(fock, dm), energy=float(self.mf.energy_tot(density, self.h1e, potential))
+        )
+
+    def search(self, triplet: bool = False, all_soft: bool = True) -> ModeSearch:
         """With the model's proposal, if there is a model, and as yet no real product."""
         point = self._with_two_spins if triplet else self.point
         hessian = Hessian(self.system, point, [] if triplet else self._generators, triplet)
@@ -65,7 +72,7 @@ class Analysis:
         search = ModeSearch(hessian, lambda dm: self._fock(dm, mf) - self.point.fock, threshold)
         if self.model:
             with self.guard, blas_threads(self.system.shape[-1]):
-                search.propose(self.model.about(point.dm))
+                search.propose(self.model.about(point.dm), all_soft)
         return search
 
     def decide(self, search: ModeSearch) -> Mode:
@@ -125,7 +132,10 @@ class Analysis:
         return bool(abs(self._fock(point.dm, self._unrestricted) - point.fock).max() < SAME_FOCK)
 
     def _fock(self, dm: np.ndarray, mf: Any) -> np.ndarray:
-        """A real build."""
+        return self._build(dm, mf)[0]
+
+    def _build(self, dm: np.ndarray, mf: Any) -> tuple[np.ndarray, Any, Any]:
+        """A real build: the Fock matrix, and the density and potential as PySCF has them."""
         system, self.builds = self.system, self.builds + 1
         s = system.overlap if system.has_k_points else system.overlap[0]
         # From orbitals, as in the loop: without them, a meta-GGA's kinetic energy density is too noisy.
@@ -137,18 +147,19 @@ class Analysis:
             abs(numbers[..., ::-1].round()),
         )
         density = mf.make_rdm1(orbitals, numbers.reshape(*shape[:-1], -1))
-        fock = mf.get_fock(self._h1e, s, mf.get_veff(mf.mol, density), density)
-        return system.spin_blocks(fock) if mf is self.mf else system.blocks(fock)
+        potential = mf.get_veff(mf.mol, density)
+        fock = mf.get_fock(self.h1e, s, potential, density)
+        return system.spin_blocks(fock) if mf is self.mf else system.blocks(fock), density, potential
 
     @cached_property
-    def _h1e(self) -> np.ndarray:
+    def h1e(self) -> np.ndarray:
         return np.asarray(self.mf.get_hcore())
 
     @cached_property
     def _generators(self) -> list[np.ndarray]:
         """Of the rotations that cost nothing, in the orthonormal basis."""
         x = self.system.x[0]
-        return [adjoint(x) @ generator @ x for generator in free_rotations(self.mf, self._h1e)]
+        return [adjoint(x) @ generator @ x for generator in free_rotations(self.mf, self.h1e)]
 
     @cached_property
     def _unrestricted(self) -> Any:

@@ -18,6 +18,7 @@ from ..mixing.trust import TrustRegion
 from ..model.surface import Surface
 from ..states.orientation import Orientation
 from ..states.search import ON_GRID, Minimum, Search, end_of_diis
+from ..states.spins import Atoms
 from .cycle import Context, Shared
 from .filling import Occupations
 from .loop_limits import can_hold
@@ -79,7 +80,9 @@ class StateChoice:
         return fallback
 
     def _look(self, context: Context, fill: Occupations, step: Step, surface: Surface) -> list[Step]:
-        search = Search(surface, fill.with_shift, step.point, self._problem)
+        mol = context.call.mf.mol
+        atoms = Atoms(mol, self._system) if self._system.shape[-1] == mol.nao else None
+        search = Search(surface, fill.with_shift, step.point, self._problem, atoms=atoms)
         if surface.model and self._has_left_start(step):
             search.follow_diis(self._start)
         search.refill()
@@ -89,6 +92,8 @@ class StateChoice:
                 search.swap(is_closed)
             if not is_closed:
                 search.shake()
+            if atoms and not is_closed:
+                search.polarise()
         if not context.loop.announced.ends_on_any_minimum:
             steps = (_step_to(surface, fill, state) for state in search.minima)
             self._fallback = next(

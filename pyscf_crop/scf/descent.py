@@ -10,13 +10,16 @@ from dataclasses import replace
 
 from ..mixing.problem import Problem
 from ..mixing.record import Cycle, Event
-from ..mixing.system import Point
+from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import SHORT_STEP, USUAL, TrustRegion, energy_change, usual_radius
 from ..model.surface import Surface
+from ..states.search import AS_LOW
+from .analysis import Analysis
 from .choice import SETTLED, StateChoice
 from .cycle import Context, Proposal, Shared
 from .filling import Occupations
 from .guarded_mixing import Mixing
+from .loop_limits import OUT_OF_REACH, can_hold
 from .steps.minimum import minimum_step
 from .steps.smearing import smearing_step
 from .steps.step import Step
@@ -156,12 +159,25 @@ class Descent:
         step = self._solve(region, fill, [])
         rise = energy_change(self._shared.system, self.region.centre, trial)
         if rise + max(step.predicted, -SETTLED) >= self._step.predicted:
-            del self._candidates[0]
-            return Cycle.plain(trial.norm), Event.STATE_REFUSED
+            builds = self._report_if_missed(context, trial, self._candidates.pop(0), self.region.centre)
+            return replace(Cycle.plain(trial.norm), fock_builds=builds), Event.STATE_REFUSED
         self.region, self._step, self._candidates = region, step, []
         self._shared.history.clear()
         self._shared.progress.start_again()
         return self._mixing.mix(context, trial)[1], Event.STATE_TAKEN
+
+    def _report_if_missed(self, context: Context, trial: Point, candidate: Step, centre: Point) -> int:
+        """PySCF's loop may have built another density than the `candidate`'s, to keep to its point group. A
+        build of the mixer's own then tells whether the user misses a lower state. Returns the builds made."""
+        system = self._shared.system
+        if self._problem.fractional or system.distance(trial.dm, candidate.point.dm) < SAME_STATE:
+            return 0
+        real = Analysis(context.call.mf, system, centre, None).real_point(candidate.point.dm)
+        assert self._step is not None
+        if (gain := self._step.predicted - energy_change(system, centre, real)) > AS_LOW:
+            context.log.warn(OUT_OF_REACH, gain)
+            self._candidates = [step for step in self._candidates if can_hold(system, self._problem, step)]
+        return 1
 
     def _solve(self, region: TrustRegion, fill: Occupations, others: list[Point]) -> Step:
         def solve(surface: Surface) -> Step:

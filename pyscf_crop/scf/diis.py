@@ -21,6 +21,7 @@ from .cycle import Variant
 from .driver import Run
 from .recognise import system_of
 from .runs import Runs
+from .trajectory import JUMP, Trajectory, label_of
 
 
 class SCFMixer(Mixer, scf.diis.CDIIS):
@@ -39,6 +40,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     precondition: bool
     rollback: int
     Corth: Any
+    _trajectory = Trajectory()  # of a scanner that has this mixer alone
     _foreign_fock: np.ndarray | None = None  # the best in a restored file of PySCF's, which has no densities
 
     def __init__(
@@ -68,6 +70,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
         super().reset()
         self._foreign_fock = None
+        self._trajectory = Trajectory()
         self._runs: Runs[Run] = getattr(self, "_runs", None) or Runs()
         self._runs.clear()
 
@@ -113,11 +116,14 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         self._fit(history)
 
         builder = mf if mf is not None or self._mf is None else self._mf()
+        had_concluded = run.has_concluded
         with blas_threads(call.s.shape[-1]):
             fock, cycle = run.cycle(
                 call, loop, MixerOptions(self.min_space, self.damp, self.precondition, builder), log
             )
         self._note(log, run.record, cycle)
+        if run.has_concluded and not had_concluded and isinstance(mf, lib.SinglePointScanner):
+            self._follow_scanner(call, run, log)
         # `accelerate` sees how the run ends, and speaks then.
         is_last = mf is not None and loop.cycle == mf.max_cycle - 1 and not loop.announced.concludes
         if is_last and (complaint := run.progress.complaint(run.modelling.steps > 0)):
@@ -179,6 +185,13 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     def model_nbytes(self) -> int:
         """Size of the response model, which exists only during a run."""
         return sum(run.modelling.nbytes for run in self._runs)
+
+    def _follow_scanner(self, call: Call, run: Run, log: Any) -> None:
+        """Warn if the solution that a bare mixer has all but reached is another state than the last one."""
+        dm = run.system.native(run.system.point(call.f, call.d).dm)
+        self._trajectory = self._trajectory.extended(label_of(call.mf, call.mf.mol), call.s, dm, depth=1)
+        if self._trajectory.jump:
+            log.warn(JUMP, self._trajectory.jump)
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""

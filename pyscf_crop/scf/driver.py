@@ -16,7 +16,14 @@ from .cycle import Algorithm, Context, Proposal, Shared, Variant
 from .descent import Descent
 from .first_point import first_trial
 from .fixed_point import FixedPoint
-from .loop_limits import CANNOT_HOLD, RETREATS, STARTS_AGAIN, LoopLimits, breaks_degeneracy
+from .loop_limits import (
+    CANNOT_HOLD,
+    RETREATS,
+    STARTS_AGAIN,
+    LoopLimits,
+    breaks_degeneracy,
+    keeping_open_orbitals,
+)
 from .modelling import Modelling
 from .recognise import ProblemMonitor, entropy_term
 from .steps.step import Step
@@ -62,7 +69,7 @@ class Run:
         self.step: Step | None = None
         self.source: np.ndarray | None = None
         self.breaks_degeneracy = False
-        self._has_concluded, self.last_cycle = False, loop.cycle
+        self.has_concluded, self.last_cycle = False, loop.cycle
         self._requested: np.ndarray | None = None  # the density of the state that the user has asked for
         self._first: Any = None  # the point from which to start again as DIIS
 
@@ -83,13 +90,13 @@ class Run:
         if proposal.event:
             self.events.add(proposal.event)
             cycle = replace(cycle, safeguard=", ".join(filter(None, [proposal.event.value, cycle.safeguard])))
-        if not (loop.announced.concludes or self._has_concluded) and self._is_about_to_end(context, proposal):
+        if not (loop.announced.concludes or self.has_concluded) and self._is_about_to_end(context, proposal):
             cycle = replace(cycle, fock_builds=cycle.fock_builds + self.conclude(call.mf, present, log))
         return system.native(proposal.matrix - system.loop_shift(loop.level_shift, present.dm)), cycle
 
     def conclude(self, mf: Any, last: Point, log: Any) -> int:
         """Say what the user should know of the solution at the `last` point. Returns the real builds made."""
-        self._has_concluded, problem, model = True, self.problem, self.modelling.model
+        self.has_concluded, problem, model = True, self.problem, self.modelling.model
         if problem.holds_state and self._requested is not None and self.system.is_idempotent(last.dm):
             report_overlap(self.system, self._requested, last.dm, log)
         if problem.minimises and model and log.verbose >= lib.logger.WARN:
@@ -154,15 +161,23 @@ class Run:
         """The `proposal`, or another state or a fresh start as DIIS if the loop could not end where it
         leads."""
         self.breaks_degeneracy = breaks_degeneracy(self.system, self.problem, context.present, proposal.step)
-        if context.loop.announced.ends_on_any_minimum or proposal.is_candidate:
+        if context.loop.announced.ends_on_any_minimum:
             return proposal
+        if proposal.is_candidate and proposal.step:
+            return self._jumping(context, proposal, proposal.step)
         obstacle = self._limits.obstacle(self.problem, context, proposal.step, self.breaks_degeneracy)
         if obstacle is None:
             return proposal
         step = self.algorithm.retreat()
         context.log.warn(CANNOT_HOLD, obstacle, RETREATS if step else STARTS_AGAIN)
         if step:
-            return replace(proposal, matrix=step.point.effective, step=step)
+            return self._jumping(context, proposal, step)
         self._monitor.gave_up = True
         shift = self.system.loop_shift(context.loop.level_shift, self._first.dm)
         return replace(proposal, matrix=self._first.effective + shift, step=None)
+
+    def _jumping(self, context: Context, proposal: Proposal, step: Step) -> Proposal:
+        """The `proposal` of a bare mixer, with this `step` to another state."""
+        if self.system.open_shell and not self.system.has_k_points:
+            step = keeping_open_orbitals(self.system, context.present, step)
+        return replace(proposal, matrix=step.point.effective, step=step)

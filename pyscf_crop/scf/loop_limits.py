@@ -1,8 +1,13 @@
 """Minima on which PySCF's own loop cannot end. `accelerate` lifts these limits, and a bare mixer cannot."""
 
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import dct
+
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
-from ..mixing.system import Point, System
+from ..mixing.system import Point, System, adjoint
 from .cycle import Context
 from .filling import keeps_state
 from .steps.step import Step
@@ -12,6 +17,10 @@ UNEVEN_CYCLES = 3  # in a row, after which an unevenly filled shell is no passin
 CANNOT_HOLD = (
     "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
     "it. This run %s"
+)
+OUT_OF_REACH = (
+    "A state lies %.4f Eh lower, but PySCF's loop cannot hold it. Use pyscf_crop.accelerate(mf), which "
+    "converges to it. This run stays in the higher state."
 )
 RETREATS = "goes on to another state, which may lie higher."
 STARTS_AGAIN = "starts again as plain DIIS, which may end higher, or not converge."
@@ -32,6 +41,29 @@ def breaks_degeneracy(system: System, problem: Problem, present: Point, step: St
 def can_hold(system: System, problem: Problem, step: Step) -> bool:
     """Whether the model expects that the loop can end in the state of this `step`."""
     return step.aufbau and not breaks_degeneracy(system, problem, step.point, step)
+
+
+def keeping_open_orbitals(system: System, present: Point, step: Step) -> Step:
+    """The `step` to another restricted open shell, in a form that PySCF's loop will fill as it is meant.
+
+    That loop chooses the open orbitals by their alpha energies in the `present` state, whatever the mixer's
+    levels say. So the empty orbitals, whose form does not matter in this one step, are mixed until each has
+    about their mean alpha energy, which is high.
+    """
+    x, levels = system.x[0], np.array(adjoint(system.x) @ step.point.effective @ system.x)
+    density, alpha = system.orthonormal(step.point.dm).sum(axis=(0, 1)), adjoint(x) @ present.fock[0, 0] @ x
+    irreps = np.asarray(getattr(system.basis, "orbsym", np.zeros(x.shape[1])))
+    for irrep in set(irreps.tolist()):
+        block = np.ix_(irreps == irrep, irreps == irrep)
+        occupations, orbitals = np.linalg.eigh(density[block])
+        if (empty := orbitals[:, occupations < 0.5]).size:
+            own = adjoint(empty) @ levels[0, 0][block] @ empty
+            turn = np.linalg.eigh(adjoint(empty) @ alpha[block] @ empty)[1]
+            mixed = turn @ dct(np.eye(len(own)), type=4, norm="ortho")
+            levels[0, 0][block] += (
+                empty @ ((mixed * np.linalg.eigvalsh(own)) @ adjoint(mixed) - own) @ adjoint(empty)
+            )
+    return replace(step, point=replace(step.point, effective=system.from_orthonormal(levels)))
 
 
 class LoopLimits:

@@ -35,7 +35,7 @@ def warn_of_saddle(
     if is_plain and Orbitals(system, point).homo_lumo_gap > problem.wide_gap:
         return 0
     analysis = Analysis(mf, system, point, model)
-    if (search := analysis.search()).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
+    if (search := analysis.search(all_soft=False)).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
         if not repeats_exactly(mf):
             analysis.rebuild()
         if (value := search.upper_bound()) < -MODEL_ERROR:

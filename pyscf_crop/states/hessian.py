@@ -76,10 +76,12 @@ class Hessian:
         """Whether symmetry, or the size of the basis, leaves no rotation."""
         return bool(np.linalg.norm(self._allowed(np.random.default_rng(0).normal(size=self.size))) < 1e-6)
 
-    def starts(self, guesses: np.ndarray | None = None) -> np.ndarray:
-        """The `guesses`, filled up with the smallest gaps. A random part gives each every symmetry."""
-        diagonal, rng = self.diagonal, np.random.default_rng(0)
-        units = [np.eye(1, self.size, index)[0] for index in np.argsort(diagonal)[: 2 * ROOTS]]
+    def starts(self, guesses: np.ndarray | None = None, skipped: int = 0) -> np.ndarray:
+        """The `guesses`, filled up with the smallest gaps after those `skipped`. A random part gives each
+        every symmetry."""
+        diagonal, rng = self.diagonal, np.random.default_rng(skipped)
+        indices = np.roll(np.argsort(diagonal), -skipped)[: 2 * ROOTS]
+        units = [np.eye(1, self.size, index)[0] for index in indices]
         vectors = np.array([*([] if guesses is None else guesses[:ROOTS]), *units][: 2 * ROOTS])
         noise = rng.normal(size=vectors.shape) * (diagonal - diagonal.min() + 0.3) ** -2.0
         noise /= np.linalg.norm(noise, axis=1)[:, None]

@@ -15,6 +15,7 @@ from .hessian import ROOTS, Hessian, Response
 RESIDUAL = 3e-3  # of an eigenvector; its eigenvalue errs by the square of this over the next gap
 MODEL_ERROR = 0.01  # Eh; what a model that has every term may miss in an eigenvalue
 SOFT = 5 * MODEL_ERROR  # a mode of the model under this gets a real product
+MOST_SOFT = 36  # three half-filled d shells have 18; with more, the whole search takes fewer real products
 ROUNDS = 60  # of a whole search, which takes about ten
 CONFIRMATIONS = 4  # rounds of real products on the model's modes, before the whole search
 ANGLE = 0.6  # radians; far enough not to fall back, and short of swapping the two orbitals
@@ -45,13 +46,23 @@ class ModeSearch:
         self.real = hessian.subspace(real)
         self.proposed: Roots | None = None
 
-    def propose(self, model: Response) -> None:
-        """Find the model's lowest mode, and all its soft ones."""
+    def propose(self, model: Response, all_soft: bool = True) -> None:
+        """Find the model's lowest mode and, as a verdict needs, `all_soft` ones."""
         if self.hessian.is_empty:
             return
-        roots, converged = self._whole(self.hessian.subspace(model))
-        count = max(1, int((roots.values < SOFT).sum()))
-        if converged and (count < ROOTS or roots.values[0] < -SOFT):  # else there may be further soft ones
+        space = self.hessian.subspace(model)
+        roots, converged = self._whole(space)
+        # Until a mode that is not soft has been found, there may be further soft ones.
+        while all_soft and converged and roots.values[0] > -SOFT and roots.values[-1] < SOFT:
+            count = len(roots.values) + ROOTS
+            if count > MOST_SOFT:
+                return
+            space.extend(self.hessian.starts(skipped=count))
+            roots, converged = space.converge(count, self.hessian.precondition, _is_converged, ROUNDS)
+            if len(roots.values) < count:  # there are no more rotations
+                break
+        if converged:
+            count = max(1, int((roots.values < SOFT).sum()))
             self.proposed = Roots(roots.values[:count], roots.vectors[:count], roots.residuals[:count])
 
     def decide(self, trust_model: bool) -> Mode:
@@ -96,4 +107,8 @@ class ModeSearch:
 
     def _whole(self, space: Davidson, guesses: np.ndarray | None = None) -> tuple[Roots, bool]:
         space.extend(self.hessian.starts(guesses))
-        return space.converge(ROOTS, self.hessian.precondition, lambda roots: roots.norms < RESIDUAL, ROUNDS)
+        return space.converge(ROOTS, self.hessian.precondition, _is_converged, ROUNDS)
+
+
+def _is_converged(roots: Roots) -> np.ndarray:
+    return roots.norms < RESIDUAL

@@ -114,3 +114,20 @@ def test_the_bare_mixer_warns_of_a_saddle_point_and_keeps_it(length, warns):
     log = capture_log(mf, 2)
     assert solve(mf, CROPDIIS()).converged and abs(mf.spin_square()[0]) < 1e-6
     assert log.getvalue().count("saddle point") == warns == sum(cycle.fock_builds for cycle in mf.diis.record)
+
+
+@pytest.mark.slow
+def test_the_bare_mixer_can_change_the_open_orbitals_of_a_restricted_shell():
+    mf = solve(scf.ROHF(molecule("C 0 0 0; N 0 0 1.9", "def2-svp", spin=1)), CROPDIIS())
+    assert mf.converged and mf.e_tot < -91.847
+
+
+@pytest.mark.slow
+def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from():
+    def make():
+        return scf.UHF(molecule("O 0 0 0; O 0 0 2", "def2-svp", spin=2, symmetry=True))
+
+    mf = make()
+    log = capture_log(mf, 2)
+    assert solve(mf, CROPDIIS()).converged and solve(accelerate(make())).e_tot < mf.e_tot - 0.1
+    assert "Use pyscf_crop.accelerate" in log.getvalue()

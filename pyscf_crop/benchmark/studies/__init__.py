@@ -9,16 +9,9 @@ from importlib import import_module
 from ..cases import InputError
 
 STUDIES = (
-    *(
-        "accuracy",
-        "coupled_cluster",
-        "downstream",
-        "excitations",
-        "frequencies",
-        "missed_roots",
-        "near_roots",
-    ),
-    *("size", "solver_collection", "solvers", "sweep", "trajectories", "verdicts", "whole_jobs"),
+    *("accuracy", "coupled_cluster", "downstream", "excitations", "frequencies", "inner_iteration"),
+    *("missed_roots", "near_roots", "references", "size", "solver_collection", "solvers", "sweep"),
+    *("trajectories", "verdicts", "whole_jobs"),
 )
 
 

@@ -205,7 +205,7 @@ def run(job: RandomJob, route: str) -> RunOutcome:
         start = process_time()
         with redirect_stderr(io.StringIO()):  # PySCF repeats each warning there
             mf.kernel()
-        outcome.cannot_hold = "cannot hold" in log.getvalue()
+        outcome.cannot_hold = "loop cannot hold" in log.getvalue()
         outcome.seconds = process_time() - start
         energies = [energy for _, energy in meter.result.trace[1:]]  # the guess's is not variational
         outcome.rise = float(np.max(energies - np.minimum.accumulate(energies), initial=0))

@@ -20,6 +20,15 @@ RIDGES = (
     1e-4,
     1e-2,
 )  # tried in turn, relative to the squared step, until the weights are that small
+# The most by which a guess may differ from the last solution, as a share of an orbital. Where a symmetry
+# begins
+# to break, the density changes as a square root, and a longer extrapolation can end in another state.
+FURTHEST = 0.1
+JUMP = (
+    "The state has jumped: %.2f of an occupied orbital or of its spin differs from that at the last "
+    "geometry, which is near. The energy curve or its gradient is not smooth here. Scan the other way too, "
+    "or try accelerate(mf, lowest=True)."
+)
 DEPENDENT = 1e-7  # eigenvalue of the overlap below which its inverse root is not to be used
 
 
@@ -35,18 +44,25 @@ class Trajectory:
     densities: tuple[np.ndarray, ...] = ()
     jump: float = 0.0
 
-    def extended(self, label: Any, overlap: np.ndarray, dm: np.ndarray) -> "Trajectory":
+    def extended(self, label: Any, overlap: np.ndarray, dm: np.ndarray, depth: int = DEPTH) -> "Trajectory":
         """With this point. The earlier ones go if it is of another molecule or state, or far away."""
         density = (root := _power(overlap, 0.5)) @ dm @ root
-        kept, jump = 0, 0.0
+        kept, jump, has_two_spins = 0, 0.0, dm.ndim > overlap.ndim
         if self._is_near(label, overlap) and density.shape == self.densities[-1].shape:
             change, full = (abs(np.linalg.eigvalsh(m)).max() for m in (density - self.densities[-1], density))
-            kept = (DEPTH - 1) * bool(change < SAME_STATE * full)
+            if has_two_spins:  # where a bond's spins part, they change in opposite senses
+                spin_change = np.subtract(*(density - self.densities[-1]))
+                change = max(change, abs(np.linalg.eigvalsh(spin_change)).max())
+            kept = (depth - 1) * bool(change < SAME_STATE * full)
             # In a smooth change, the orbitals turn by about as much as the basis functions do.
             smooth = SAME_STATE + 2 * abs(overlap - self.overlaps[-1]).max()
             jump = change / full if change > smooth * full else 0.0
         start = max(len(self.overlaps) - kept, 0)
         return Trajectory(label, (*self.overlaps[start:], overlap), (*self.densities[start:], density), jump)
+
+    def has_followed(self, label: Any, overlap: np.ndarray, dm: np.ndarray) -> bool:
+        """Whether this point is near the last one, and in the same state."""
+        return self._is_near(label, overlap) and not self.extended(label, overlap, dm).jump
 
     def predict(self, label: Any, overlap: np.ndarray, fractional: bool) -> np.ndarray | None:
         """The density for this `overlap`, or None if the earlier points say nothing of it."""
@@ -56,6 +72,8 @@ class Trajectory:
         density = last + sum(
             w * (p - last) for w, p in zip(self._weights(overlap), self.densities, strict=False)
         )
+        if abs(np.linalg.eigvalsh(density - last)).max() > FURTHEST * np.linalg.eigvalsh(last).max():
+            density = last
         if not fractional:
             vectors = np.linalg.eigh(density)[1]
             density = (vectors * np.linalg.eigvalsh(last)[..., None, :]) @ adjoint(vectors)
@@ -79,6 +97,11 @@ class Trajectory:
             if abs(weights).sum() <= LARGEST_WEIGHTS:
                 return weights
         return np.zeros(0)
+
+
+def label_of(mf: Any, mol: Any) -> Any:
+    """What must be equal for two geometries to belong to one trajectory."""
+    return mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(mf, "xc", None)
 
 
 def _power(overlap: np.ndarray, exponent: float) -> np.ndarray:
