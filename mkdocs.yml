@@ -9,7 +9,9 @@ nav:
   - Excited states: excited-states.md
   - What is supported: supported.md
   - When a run fails: troubleshooting.md
+  - Finding the right state: states.md
   - Stability: stability.md
+  - Delta-SCF states: delta-scf.md
   - Other programs: other-programs.md
   - Coupled cluster: coupled-cluster.md
   - Generic solvers: solvers.md

@@ -8,6 +8,7 @@ from pyscf import lib
 from ..scf.analysis import Analysis, unsupported
 from ..scf.recognise import has_known_occupations, is_spinor
 from ..scf.survey import Candidate, Survey
+from ..states.search import Minimum
 from ..states.wide_search import HOPS
 from .saddle_points import Converge, try_lower
 
@@ -16,9 +17,10 @@ CHECKED = 4  # states that get a real build after one search
 MISPLACED = 0.003  # Eh; the model's usual error in the energy of another state
 LOWER = 1e-4  # Eh; a smaller gain comes of turning an open shell on the grid
 FOUND = (
-    "lowest=True has seen %d states in the model, and checked %d with real builds. %s No search can prove "
-    "that a solution is the lowest."
+    "lowest=True has seen %d states in the model, checked %d with real builds, and gained %.6f Eh. "
+    "No search can prove that a solution is the lowest."
 )
+NOT_CONVERGED = "lowest=True has found a state near E = %.6f, but could not converge it. Raise max_cycle."
 
 
 def require_searchable(mf: Any, name: str) -> None:
@@ -48,35 +50,38 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
     Returns the analysis of that, and how far above it the model puts the next state, if it has seen one.
     """
     log, random, first = lib.logger.new_logger(mf), np.random.default_rng(0), mf.e_tot
-    seen = checked = 0
-    gap, present = np.inf, analysis if analysis.model else Analysis.of(mf)
+    present, seen, checked = _with_model(mf, analysis), 0, 0
     require_model(present, "lowest=True")
     for number in range(ROUNDS):
         survey = Survey(present, mf.e_tot)
-        survey.search(HOPS if number == 0 else HOPS // 2, 0.0, random, progress=mf.verbose >= lib.logger.NOTE)
+        survey.search(HOPS if number == 0 else HOPS // 2, 0.0, random, mf.verbose >= lib.logger.NOTE)
         others = [state for state in survey.minima if state is not survey.own]
-        seen, gap = max(seen, len(survey.minima)), others[0].energy if others else np.inf
-        best = Candidate(np.zeros(0), mf.e_tot - LOWER)
-        for state in others[:CHECKED]:
-            if mf.e_tot + state.energy < best.energy + MISPLACED:
-                best = min(best, survey.checked(survey.candidate(state)), key=lambda one: one.energy)
-                checked += 1
-        if not best.dm.size:
+        built = _built(survey, others[:CHECKED], mf.e_tot)
+        seen, checked = max(seen, len(survey.minima)), checked + len(built)
+        if present.guard.failed:
+            log.warn("lowest=True has not finished its search, since the response model has failed.")
+        if not built or built[0].energy > mf.e_tot - LOWER:
             break
         present.model = None  # frees it before the next is built
-        lower = try_lower(mf, converge, best.dm)
+        lower = try_lower(mf, converge, built[0].dm)
+        present = _with_model(mf, lower)
         if lower is None:
-            log.warn(
-                "lowest=True could not converge a state that lies near E = %.6f. Raise max_cycle.",
-                best.energy,
-            )
-        present = lower if lower and lower.model else Analysis.of(mf)
-        if lower is None:
+            log.warn(NOT_CONVERGED, built[0].energy)
             break
-    gain = (
-        f"The lowest lies {first - mf.e_tot:.6f} Eh below the first."
-        if mf.e_tot < first
-        else "The first is the lowest."
-    )
-    log.note(FOUND, seen, checked, gain)
-    return present, max(gap, 0.0)
+    log.note(FOUND, seen, checked, first - mf.e_tot)
+    return present, max(others[0].energy, 0.0) if others else np.inf
+
+
+def _with_model(mf: Any, analysis: Analysis | None) -> Analysis:
+    """A run may have had no model, or have dropped it."""
+    return analysis if analysis and analysis.model else Analysis.of(mf)
+
+
+def _built(survey: Survey, states: list[Minimum], energy: float) -> list[Candidate]:
+    """Those `states` that may lie below this `energy` and each other, after a real build. The lowest is
+    first."""
+    built: list[Candidate] = []
+    for state in states:
+        if energy + state.energy < min([energy - LOWER, *(one.energy for one in built)]) + MISPLACED:
+            built.append(survey.checked(survey.candidate(state)))
+    return sorted(built, key=lambda one: one.energy)

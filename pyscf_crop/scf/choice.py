@@ -30,6 +30,8 @@ SEARCHES = 3  # in one run
 
 
 class StateChoice:
+    """What one run has seen of other states. docs/states.md has a table of which search is made when."""
+
     def __init__(self, shared: Shared, problem: Problem) -> None:
         self._shared, self._system, self._problem = shared, shared.system, problem
         self._start: Any = None  # the first density that DIIS would have
@@ -96,9 +98,8 @@ class StateChoice:
                 search.polarise()
         if not context.loop.announced.ends_on_any_minimum:
             steps = (_step_to(surface, fill, state) for state in search.minima)
-            self._fallback = next(
-                filter(partial(can_hold, self._system, self._problem), steps), self._fallback
-            )
+            held = (other for other in steps if can_hold(self._system, self._problem, other))
+            self._fallback = next(held, self._fallback)
         lower = search.lower_than_first()
         orientation = self._orientation(context) if lower else None
         return [_step_to(surface, fill, search.placed(state, orientation)) for state in lower]
@@ -133,14 +134,13 @@ class StateChoice:
         return not (self._problem.own_guess or self._problem.periodic)
 
     def _is_in_doubt(self, step: Step) -> bool:
-        """A hole always is cause for doubt, and an open shell is unless the guess has chosen its state. A
-        closed shell is only if its gap is small, and the run has not kept the occupations that it began
-        with."""
         if self._problem.fractional:
             return self._has_left_start(step)
-        if not (step.solved and step.aufbau):
-            return step.solved
-        if not step.modelled:
+        if not step.solved:  # there is no minimum yet to compare others with
+            return False
+        if not step.aufbau:
+            return True
+        if not step.modelled:  # a model that misleads here is not asked about other states
             return False
         if self._is_closed_shell(step.point.dm):
             return step.gap < self._problem.wide_gap and self._has_left_start(step)

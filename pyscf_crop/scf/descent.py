@@ -26,7 +26,8 @@ from .steps.step import Step
 
 
 class Descent:
-    """
+    """The algorithm of such a run.
+
     Attributes
     ----------
     region : TrustRegion or None

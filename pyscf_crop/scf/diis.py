@@ -234,8 +234,9 @@ class CROPDIIS(SCFMixer):
     By default a step is not the paper's. It goes to the minimum of a cheap model of the energy, within a
     trust region about the lowest real point. CROP (Wan and Międlar, Algorithm 2) supplies the history that
     corrects the model: it mixes Fock and density matrices so as to minimise the commutator FDS - SDF, and
-    keeps the mixed entry in place of the newest. Where there is no model, the mixed matrix is the step. One
-    mixer serves any number of runs.
+    keeps the mixed entry in place of the newest. Where there is no model, the mixed matrix is the step.
+    Where the state is in doubt, as in an open d shell, a short search in the model looks for a lower one.
+    One mixer serves any number of runs.
 
     Parameters
     ----------

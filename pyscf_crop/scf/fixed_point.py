@@ -14,6 +14,8 @@ from .steps.step import Step
 
 
 class FixedPoint:
+    """The algorithm of such a run. `Algorithm` describes its methods."""
+
     def __init__(self, shared: Shared, problem: Problem) -> None:
         self._shared, self._problem, self._mixing = shared, problem, Mixing(shared, problem)
 

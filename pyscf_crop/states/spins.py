@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -82,21 +82,20 @@ class Atoms:
 
         Each has the spin-averaged Fock matrix, with a potential on its frontier levels that lowers one spin
         and raises the other. The potential has a sign for each magnetic atom, and a random part that deals
-        the electrons within an atom anew. The patterns that best fit the total spin come first.
+        the electrons within an atom anew. The patterns that best fit the total spin come first. When all
+        have been tried, they come again with twice the random part, and then with four times.
         """
         fock, width = self._spin_average(point.fock), wide_gap + MAGNETIC
         windows = [self._window(s, f, width) for s, f in zip(self._overlap, fock, strict=True)]
         patterns = self._patterns(point.dm, np.array(windows), random)
-        while True:
-            for signs in patterns:
-                noise = random.normal(size=(len(self._owners),) * 2)
-                noise = (noise + noise.T) / np.sqrt(8 * np.bincount(self._owners).max())
-                local = np.diag(signs[self._owners]) + NOISE * noise * np.equal.outer(
-                    self._owners, self._owners
-                )
-                weighted = np.array(windows) @ self._root
-                potential = width * self._overlap @ weighted @ local @ adjoint(weighted) @ self._overlap
-                yield self._with_potential(point, fock, potential)
+        weighted, same_atom = np.array(windows) @ self._root, np.equal.outer(self._owners, self._owners)
+        for number, signs in enumerate(cycle(patterns)):
+            size = NOISE * 2 ** min(number // max(len(patterns), 2), 2)
+            noise = random.normal(size=same_atom.shape) * same_atom
+            noise = (noise + noise.T) / np.sqrt(8 * np.bincount(self._owners).max())  # its norm is about 1
+            local = np.diag(signs[self._owners]) + size * noise
+            potential = width * self._overlap @ weighted @ local @ adjoint(weighted) @ self._overlap
+            yield self._with_potential(point, fock, potential)
 
     def _window(self, overlap: np.ndarray, fock: np.ndarray, width: float) -> np.ndarray:
         """sum_p g_p C_p C_p^T, with a Gaussian weight g about the Fermi level."""
