@@ -104,3 +104,21 @@ def test_an_optimisation_follows_the_state():
     ours, theirs = cation(accelerate), cation(lambda mf: mf)
     assert np.allclose(ours, theirs, rtol=0, atol=2e-3)
     assert np.linalg.norm(ours[1] - ours[2]) < 1.2 * np.linalg.norm(ours[1] - ours[0])  # 2B2 is sharply bent
+
+
+@both_routes
+@pytest.mark.slow
+def test_a_state_beyond_a_minimum_of_the_gradient_that_is_no_zero(route):
+    mol = molecule("C 0 0 0; O 0 0 1.18; H 0 0.92 -0.63", "6-31g", spin=1)
+    ground = solve(scf.UHF(mol))
+    occupations = np.array(ground.mo_occ)
+    occupations[0, 7:9] = 0, 1
+    mf = scf.addons.mom_occ(scf.UHF(mol), ground.mo_coeff, occupations)
+    mf.init_guess = np.array(mf.make_rdm1(ground.mo_coeff, occupations))
+    assert solve(ROUTES[route](mf)).converged and mf.e_tot == pytest.approx(-113.117042, abs=1e-5, rel=0)
+
+
+@pytest.mark.slow
+def test_a_core_hole_ends_on_the_nearest_solution_and_not_on_a_spin_polarised_one_below():
+    mf = solve(accelerate(CASES["formic_acid_core_hole_uhf"].build()))
+    assert mf.converged and mf.e_tot == pytest.approx(-177.653206, abs=1e-5, rel=0)

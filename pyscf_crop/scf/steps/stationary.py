@@ -8,6 +8,7 @@ the other orbitals first relax about a frozen hole and electron, so that the sta
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -27,19 +28,29 @@ DEPTH, STEPS = 20, 60
 LONGEST = 0.2  # norm of one rotation, over which the gradient is still nearly linear
 SMALLEST_GAP = 0.2  # Eh; the response of the potential changes a smaller gap by as much as its size
 FARTHEST = 0.7  # the `distance` at which an orbital is more like another than like itself
-RELEASED = 0.03  # residual of the other orbitals, at which the hole and the electron are set free
+# The residual of the other orbitals, at which the hole and the electron are set free. Going further downhill
+# could pass the nearest solution, if that is a saddle point in the other orbitals too.
+RELEASED = 0.1
 
 
 def stationary_step(surface: Surface, start: Point, fill: Occupations) -> Step | None:
     """From the point `start` of the `surface`, which has whole occupations. None if no solution is near."""
-    system, point = surface.system, start
-    if start.norm > RELEASED:
-        point = _relaxed_around_excitation(surface, start)
-    point, solved = follow(_anderson_path(surface, point), point, fill.problem, surface.accuracy, start.norm)
-    if not solved or system.distance(point.dm, start.dm) > FARTHEST:
+    system, orbitals = surface.system, Orbitals(surface.system, start)
+
+    def zero_from(point: Point) -> Point | None:
+        point, solved = follow(
+            _anderson_path(surface, point), point, fill.problem, surface.accuracy, start.norm
+        )
+        return point if solved and system.distance(point.dm, start.dm) < FARTHEST else None
+
+    is_free = _beside_excitation(orbitals)
+    is_far = start.norm > RELEASED and not is_free.all()
+    point = zero_from(_relaxed(surface, start, orbitals, is_free, RELEASED) if is_far else start)
+    if point is None and is_free.all():  # its levels obey the aufbau rule, so it may well be a minimum
+        point = zero_from(_relaxed(surface, start, orbitals, is_free, start.norm / 10))
+    if point is None:
         return None
-    settled = Orbitals(system, point).settled()
-    return Step(fill.shifted(settled), surface.energy(point))
+    return Step(fill.shifted(Orbitals(system, point).settled()), surface.energy(point))
 
 
 def shared_occupations_step(surface: Surface, present: Point, fill: Occupations) -> Step | None:
@@ -52,20 +63,19 @@ def shared_occupations_step(surface: Surface, present: Point, fill: Occupations)
     return Step(fill.shifted(point))
 
 
-def _relaxed_around_excitation(surface: Surface, start: Point) -> Point:
-    """The minimum with the hole and the electron frozen ("freeze and release", arXiv:2501.18568).
-
-    These are the orbitals whose occupations differ from those of the aufbau rule.
-    """
-    system, orbitals = surface.system, Orbitals(surface.system, start)
+def _beside_excitation(orbitals: Orbitals) -> np.ndarray:
+    """Which pairs of orbitals have neither a hole nor an excited electron ("freeze and release",
+    arXiv:2501.18568). Those are the orbitals whose occupations differ from what the aufbau rule gives."""
     ranks = np.where(orbitals.present, orbitals.levels, np.inf).argsort().argsort()
-    by_aufbau = np.take_along_axis(-np.sort(-orbitals.occupations), ranks, axis=-1)
-    is_frozen = orbitals.occupations != by_aufbau
-    if not is_frozen.any():
-        return start
-    if system.open_shell:
-        is_frozen = is_frozen.any(axis=0, keepdims=True)
-    is_free = ~is_frozen[..., :, None] & ~is_frozen[..., None, :]
+    is_usual = orbitals.occupations == np.take_along_axis(-np.sort(-orbitals.occupations), ranks, axis=-1)
+    if len(orbitals.vectors) < len(is_usual):  # the two spins share their orbitals
+        is_usual = is_usual.all(axis=0, keepdims=True)
+    return is_usual[..., :, None] & is_usual[..., None, :]
+
+
+def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray, norm: float) -> Point:
+    """Downhill along the rotations that are free, until their residual has this `norm`."""
+    system = surface.system
     usual = surface.preconditioner(start)
 
     def constrained(point: Point) -> Point:
@@ -76,7 +86,7 @@ def _relaxed_around_excitation(surface: Surface, start: Point) -> Point:
 
     first = constrained(start)
     path = downhill_path(system, lambda dm: constrained(surface(dm)), lambda _: precondition, first)
-    point = end_of(path, first, RELEASED)
+    point = end_of(islice(path, STEPS), first, norm)
     return system.evaluate(point.fock, point.dm)
 
 
