@@ -7,13 +7,13 @@ from scipy.fft import dct
 
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
-from ..mixing.system import Point, System, adjoint
+from ..mixing.system import SAME_STATE, Point, System, adjoint
 from .cycle import Context
 from .filling import keeps_state
 from .steps.step import Step
 
 LEVELS_SETTLED = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
-UNEVEN_CYCLES = 3  # in a row, after which an unevenly filled shell is no passing stage
+PASSING_CYCLES = 3  # after so many, an unevenly filled shell or a misread step is no passing stage
 CANNOT_HOLD = (
     "PySCF's loop cannot hold the lowest state found: %s. Use pyscf_crop.accelerate(mf), which converges to "
     "it. This run %s"
@@ -26,6 +26,7 @@ RETREATS = "goes on to another state, which may lie higher."
 STARTS_AGAIN = "starts again as plain DIIS, which may end higher, or not converge."
 NOT_AUFBAU = "filling its lowest levels gives another state, so the last, unmixed step would undo it"
 UNEVEN = "it fills a degenerate shell unevenly, which the point group forbids"
+OTHER_OPEN_ORBITALS = "it chooses other open orbitals than the steps towards that state have"
 
 
 def breaks_degeneracy(system: System, problem: Problem, present: Point, step: Step | None) -> bool:
@@ -68,7 +69,8 @@ def keeping_open_orbitals(system: System, present: Point, step: Step) -> Step:
 
 class LoopLimits:
     def __init__(self, system: System) -> None:
-        self._system, self._uneven_cycles = system, 0
+        self._system, self._uneven_cycles, self._misread_steps = system, 0, 0
+        self._asked_for: np.ndarray | None = None  # the density of the last step
 
     def obstacle(self, problem: Problem, context: Context, step: Step | None, uneven: bool) -> str | None:
         """Why the loop cannot end where the run is going, if so.
@@ -76,11 +78,17 @@ class LoopLimits:
         A violation of the aufbau rule counts only near convergence, since many vanish on the way, and only if
         the real Fock matrix has it too: the `step` may be to a state that the next build refuses.
         """
-        trial = context.trial
+        trial, asked_for = context.trial, self._asked_for
+        self._asked_for = step.point.dm if step and self._system.open_shell else None
         if trial is None or step is None or not problem.minimises:
             return None
+        if asked_for is not None and self._system.distance(trial.dm, asked_for) > SAME_STATE:
+            self._misread_steps += 1
+        if self._misread_steps > PASSING_CYCLES:
+            self._misread_steps = 0
+            return OTHER_OPEN_ORBITALS
         self._uneven_cycles = self._uneven_cycles + 1 if uneven else 0
-        if self._uneven_cycles >= UNEVEN_CYCLES:
+        if self._uneven_cycles >= PASSING_CYCLES:
             self._uneven_cycles = 0
             return UNEVEN
         if step.aufbau or trial.norm >= LEVELS_SETTLED * problem.tolerance:

@@ -131,3 +131,12 @@ def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from()
     log = capture_log(mf, 2)
     assert solve(mf, CROPDIIS()).converged and solve(accelerate(make())).e_tot < mf.e_tot - 0.1
     assert "Use pyscf_crop.accelerate" in log.getvalue()
+
+
+@pytest.mark.slow
+def test_the_bare_mixer_gives_way_where_the_loop_keeps_choosing_other_open_orbitals():
+    mf = molecule("V 0 0 0", "6-31g", spin=3, symmetry=True).ROKS(xc="scan", init_guess="atom")
+    mf.grids.level, log = 1, capture_log(mf, 2)
+    plain = solve(mf.copy(), verbose=0)
+    assert solve(mf, CROPDIIS()).converged and mf.e_tot < plain.e_tot + 1e-3
+    assert "other open orbitals" in log.getvalue()
