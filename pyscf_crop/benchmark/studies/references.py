@@ -46,7 +46,10 @@ def main(name: str, starts: int = 14) -> None:
         rng, best, energies = np.random.default_rng(0), None, []
         for number in range(starts):
             mf = accelerate(case.build()).set(max_cycle=25, conv_tol=1e-7)
-            mf.run(init_guess=GUESSES[number] if number < len(GUESSES) else random_start(best, rng))
+            try:
+                mf.run(init_guess=GUESSES[number] if number < len(GUESSES) else random_start(best, rng))
+            except RuntimeError:  # the Hückel guess can have fewer orbitals than there are electrons
+                continue
             if mf.converged:
                 energies.append(mf.e_tot)
             if best is None or (mf.converged and mf.e_tot < best.e_tot):
