@@ -119,6 +119,11 @@ class System:
         product = adjoint(self.x) @ product @ self._sx
         return ((product - adjoint(product)) * self._allowed).ravel()
 
+    def rotating_part(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
+        """The blocks of `fock` between the filled and the empty orbitals of the idempotent `dm`."""
+        filled, fock = self.orthonormal(dm) / self.capacity(dm), adjoint(self.x) @ fock @ self.x
+        return self.from_orthonormal(filled @ fock + fock @ filled - 2 * filled @ fock @ filled)
+
     def symmetric_part(self, blocks: np.ndarray) -> np.ndarray:
         """`blocks`, in the orthonormal basis, without the elements that symmetry forbids."""
         return blocks * self._allowed

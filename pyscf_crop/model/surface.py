@@ -24,7 +24,8 @@ NO_MODEL = 0.03  # accuracy to which a surface without a model is worth solving
 class Surface:
     """F(D) = F0 + G(D) - G(D0) + C(D - D0), about the `centre` (F0, D0).
 
-    G is the `model`, or zero. C makes F exact at the `others` that lie within reach. A level `shift` that is
+    G is the `model`, or zero. C makes F exact at the `others` that lie within reach: for whole
+    occupations, in its blocks between the centre's filled and empty orbitals. A level `shift` that is
     part of the problem counts as part of G. A model serves only the surface that was made last.
 
     Attributes
@@ -53,7 +54,11 @@ class Surface:
         used = [point for point, distance in pairs if distance < reach or point is pairs[-1][0]]
         errors = [point.fock - centre.fock - self._modelled(point.dm) for point in used]
         near = len(used) - bool(pairs and pairs[-1][1] >= reach)
-        self._secant = Secant(system, [point.dm - centre.dm for point in used[:near]], errors[:near])
+        learnt = errors[:near]
+        if learnt and system.is_idempotent(centre.dm):
+            # A rough functional has huge errors among the empty orbitals, which a longer step would magnify.
+            learnt = [system.rotating_part(error, centre.dm) for error in learnt]
+        self._secant = Secant(system, [point.dm - centre.dm for point in used[:near]], learnt)
         self.misleads = False
         if model and used:
             with_model, without = (
