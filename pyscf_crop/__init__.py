@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .diis.vector import VectorCROPDIIS
     from .plugin.accelerate import accelerate
     from .plugin.broken_symmetry import flip_spin
-    from .plugin.solutions import Solution, Solutions, solutions
+    from .plugin.solutions import SCFSolution, Solutions, solutions
     from .plugin.switch import disable, enable
     from .response.perturbation import Response, solve_response
     from .response.stability import Stability, stability
@@ -24,7 +24,7 @@ __all__ = [
     "RCROPDIIS",
     "CROPAndersonDIIS",
     "Response",
-    "Solution",
+    "SCFSolution",
     "Solutions",
     "Stability",
     "VectorCROPDIIS",
@@ -37,7 +37,7 @@ __all__ = [
     "stability",
 ]
 _MODULES = {
-    "Solution": ".plugin.solutions",
+    "SCFSolution": ".plugin.solutions",
     "Solutions": ".plugin.solutions",
     "solutions": ".plugin.solutions",
     "flip_spin": ".plugin.broken_symmetry",

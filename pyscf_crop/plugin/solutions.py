@@ -26,7 +26,7 @@ SHOWN_SPIN = 0.1  # the table leaves out an atom with less
 
 
 @dataclass(frozen=True)
-class Solution:
+class SCFSolution:
     """One converged solution.
 
     Attributes
@@ -51,8 +51,8 @@ class Solution:
 
 
 @dataclass(frozen=True, repr=False)
-class Solutions(Sequence[Solution]):
-    """What `solutions` returns: a sequence of `Solution`, the lowest first, that prints as a table.
+class Solutions(Sequence[SCFSolution]):
+    """What `solutions` returns: a sequence of `SCFSolution`, the lowest first, that prints as a table.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Solutions(Sequence[Solution]):
         False if the search was interrupted. True is no proof that no solution is missing.
     """
 
-    found: tuple[Solution, ...]
+    found: tuple[SCFSolution, ...]
     complete: bool = True
 
     def __getitem__(self, index: Any) -> Any:
@@ -165,7 +165,7 @@ class Collection:
 
     def __init__(self, mf: Any, window: float, progress: bool) -> None:
         self._mf, self._window, self._progress = mf, window, progress
-        self._found: list[tuple[Solution, Minimum]] = []
+        self._found: list[tuple[SCFSolution, Minimum]] = []
 
     def gather(self, hops: int, random: np.random.Generator) -> None:
         """Search about the first solution, and again about each lower one that a search has brought."""
@@ -190,10 +190,10 @@ class Collection:
             if self._found[0][0].energy > start.energy - LOWER:
                 return
 
-    def within_window(self) -> tuple[Solution, ...]:
+    def within_window(self) -> tuple[SCFSolution, ...]:
         return tuple(one for one, _ in self._found if one.energy <= self._found[0][0].energy + self._window)
 
-    def _is_known(self, state: Minimum, start: Solution) -> bool:
+    def _is_known(self, state: Minimum, start: SCFSolution) -> bool:
         """Whether a minimum of the model about `start` has been converged already."""
         state = replace(state, energy=start.energy + state.energy)
         return any(state.is_like(known) for _, known in self._found)
@@ -214,7 +214,7 @@ class Collection:
             if abs(state.energy - known.energy) < SAME_ENERGY or state.is_like(known, ON_REAL_GRID):
                 return
         spins = atoms.spins(point.dm)
-        solution = Solution(
+        solution = SCFSolution(
             energy=float(mf.e_tot),
             spin_square=np.nan if hasattr(mf, "cell") else float(np.real(mf.spin_square()[0])),
             spin_populations=spins[[1, 2, 0]].T if atoms.has_spinors else spins[0],
