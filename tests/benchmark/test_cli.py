@@ -165,7 +165,7 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
         Store(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4), (4, 2)])
+@pytest.mark.parametrize(("version", "count"), [(1, 2), (2, 4), (3, 4), (4, 2), (5, 2)])
 def test_stored_results_open_whole(tmp_path, version, count):
     shutil.copy(Path(__file__).parents[1] / "data" / f"results-v{version}.json", tmp_path / "results.json")
     with closing(Store(tmp_path)) as store:
