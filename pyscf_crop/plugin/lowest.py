@@ -50,7 +50,7 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
     Returns the analysis of that, and how far above it the model puts the next state, if it has seen one.
     """
     log, random, first = lib.logger.new_logger(mf), np.random.default_rng(0), mf.e_tot
-    present, seen, checked = _with_model(mf, analysis), 0, 0
+    present, seen, checked = with_model(mf, analysis), 0, 0
     require_model(present, "lowest=True")
     for number in range(ROUNDS):
         survey = Survey(present, mf.e_tot)
@@ -64,7 +64,7 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
             break
         present.model = None  # frees it before the next is built
         lower = try_lower(mf, converge, built[0].dm)
-        present = _with_model(mf, lower)
+        present = with_model(mf, lower)
         if lower is None:
             log.warn(NOT_CONVERGED, built[0].energy)
             break
@@ -72,7 +72,7 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
     return present, max(others[0].energy, 0.0) if others else np.inf
 
 
-def _with_model(mf: Any, analysis: Analysis | None) -> Analysis:
+def with_model(mf: Any, analysis: Analysis | None) -> Analysis:
     """A run may have had no model, or have dropped it."""
     return analysis if analysis and analysis.model else Analysis.of(mf)
 

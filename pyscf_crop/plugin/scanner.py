@@ -16,8 +16,7 @@ else:
     Base = object
 
 # Eh for a change of 1 in an overlap element. That is some 2.5 bohr, and the forces in two low states differ
-# by
-# about 0.1 Eh/bohr at most.
+# by about 0.1 Eh/bohr at most.
 CLOSING = 0.25
 UNSEEN = 0.03  # Eh; a search that has seen no other state has looked about this far above the lowest
 

@@ -17,7 +17,7 @@ from ..states.spins import Atoms
 from ..states.wide_search import HOPS
 from ..support import checks
 from .accelerate import accelerated_copy
-from .lowest import LOWER, ROUNDS, require_model, require_searchable
+from .lowest import LOWER, ROUNDS, require_model, require_searchable, with_model
 
 MISPLACED = 0.01  # Eh; the most by which the model has been seen to misplace a state
 ON_REAL_GRID = 3e-4  # Eh; what turning an open shell on a DFT grid can be worth
@@ -206,7 +206,7 @@ class Collection:
             lib.logger.warn(self._mf, "A state near E = %.6f has not converged, and is left out.", mf.e_tot)
             return
         if not self._found:
-            require_model(analysis if analysis.model else Analysis.of(mf), "solutions")
+            require_model(with_model(mf, analysis), "solutions")
         system, point = analysis.system, analysis.point
         atoms = Atoms(mf.mol, system)
         state = Minimum(point, mf.e_tot, Orbitals(system, point), atoms.spin_pattern(point.dm))

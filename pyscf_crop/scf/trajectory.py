@@ -21,8 +21,7 @@ RIDGES = (
     1e-2,
 )  # tried in turn, relative to the squared step, until the weights are that small
 # The most by which a guess may differ from the last solution, as a share of an orbital. Where a symmetry
-# begins
-# to break, the density changes as a square root, and a longer extrapolation can end in another state.
+# begins to break, the density changes as a square root, and a longer extrapolation can end in another state.
 FURTHEST = 0.1
 JUMP = (
     "The state has jumped: %.2f of an occupied orbital or of its spin differs from that at the last "

@@ -13,8 +13,7 @@ from ..model.frontier import DEPENDENT, levels_and_orbitals
 from ..model.spin import PAULI
 
 # Eh, beyond the method's wide gap. Levels this near the Fermi level of the spin-averaged Fock matrix are
-# those
-# that can hold an unpaired electron, and a potential of this size decides their spin.
+# those that can hold an unpaired electron, and a potential of this size decides their spin.
 MAGNETIC = 0.1
 ACTIVE = 0.3  # share of the most magnetic atom's weight, from which an atom's spin is chosen too
 NOISE = 0.5  # size of the potential's random part, relative to that with the atom's sign

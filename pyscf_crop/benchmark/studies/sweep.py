@@ -22,6 +22,7 @@ from pyscf.data import elements
 
 from ... import CROPDIIS, accelerate
 from ...scf import filling
+from ..excitation import HOLDING_SHIFT
 from ..measure import Meter, Result
 
 ROUTES = {"DIIS": lambda mf: mf, "CROPDIIS()": lambda mf: mf.set(diis=CROPDIIS()), "accelerate": accelerate}
@@ -114,7 +115,7 @@ class RandomJob:
         if self.add_on == "mom":
             return scf.addons.mom_occ(mf, ground.mo_coeff, occupations)
         if self.add_on == "held":
-            return mf.set(level_shift=0.7, conv_check=False)
+            return mf.set(level_shift=HOLDING_SHIFT, conv_check=False)
         return mf.set(irrep_nelec=ground.get_irrep_nelec(mo_occ=occupations))
 
 
