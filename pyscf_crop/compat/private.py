@@ -46,9 +46,9 @@ def has_stored_integrals(mf: Any) -> bool:
     return getattr(mf, "_eri", None) is not None
 
 
-def fitted_integrals(mf: Any) -> np.ndarray | None:
-    """The tensor of density fitting, if it is in memory. Only some kinds of fitting have one."""
-    tensor = getattr(getattr(mf, "with_df", None), "_cderi", None)
+def fitted_integrals(fitting: Any) -> np.ndarray | None:
+    """The tensor of a ``with_df``, if it is in memory. Only some kinds of fitting have one."""
+    tensor = getattr(fitting, "_cderi", None)
     return tensor if isinstance(tensor, np.ndarray) else None
 
 
@@ -59,7 +59,7 @@ def surface_equations(solvent: Any) -> Any:
 
 
 def has_integrals_in_memory(mf: Any) -> bool:
-    return stored_integrals(mf) is not None or fitted_integrals(mf) is not None
+    return stored_integrals(mf) is not None or fitted_integrals(getattr(mf, "with_df", None)) is not None
 
 
 def will_store_integrals(mf: Any) -> bool:

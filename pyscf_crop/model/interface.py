@@ -61,7 +61,7 @@ class Interaction(Protocol):
         """The change of the Coulomb and exchange-correlation potentials, channel by channel."""
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
-        """The exact exchange matrices of one channel, times their share in the method."""
+        """The change of the exact exchange, times its share in the method, channel by channel."""
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class ResponseModel:
     """J - K and the exchange-correlation response, for any method and kind of system.
 
     `point` is a density and Fock matrix from the run, which show the model which orbitals matter.
+    `fitting` is a density fitting of the molecule whose integrals are at hand.
 
     Attributes
     ----------
@@ -35,7 +36,7 @@ class ResponseModel:
         Of G, so far.
     """
 
-    def __init__(self, mf: Any, system: System, point: Point) -> None:
+    def __init__(self, mf: Any, system: System, point: Point, fitting: Any = None) -> None:
         if mf is None:
             raise NotApplicable("update() was not given the SCF object")
         self._system, self._spin = system, _spin_layout(mf, system)
@@ -57,7 +58,7 @@ class ResponseModel:
             solvent = getattr(mf, "with_solvent", None)
             solvent = None if getattr(solvent, "frozen", False) else solvent
             self._interaction = MolecularInteraction(
-                mf, overlap[0].real, fock[0].real, len(dm), budget, solvent
+                mf, overlap[0].real, fock[0].real, len(dm), budget, solvent, fitting
             )
         self.accuracy, self.evaluations = self._interaction.accuracy, 0
         self.missing = self._interaction.missing
@@ -114,9 +115,8 @@ class ResponseModel:
                 change if resolved is None else resolved @ change @ adjoint(resolved)
             )
             potential = interaction.local(channels).astype(channels.dtype)
-            for matrix, channel in zip(potential, channels, strict=True):
-                if interaction.has_exchange and channel.any():
-                    matrix -= interaction.exchange(channel) / 2
+            if interaction.has_exchange:
+                potential -= interaction.exchange(channels) / 2
             fock = self._spin.matrices(potential)
             fock = fock if resolved is None else adjoint(resolved) @ fock @ resolved
             return fock if np.iscomplexobj(change) else fock.real

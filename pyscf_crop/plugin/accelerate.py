@@ -28,7 +28,7 @@ from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
 from .saddle_points import analysis_of, follow_down
 from .scanner import ScannerMixin
-from .shortcuts import PARTS, cheap_settings, obstacle
+from .shortcuts import PARTS, CheapBuild, obstacle
 
 SCF = TypeVar("SCF")
 UNDONE = "PySCF's last, unmixed cycle has undone the convergence. Set conv_check = False."
@@ -69,7 +69,7 @@ class Kernel:
     owner: int
     announced: Announced
     check: ConvergenceCheck | None
-    cheap: dict[str, Any]
+    cheap: CheapBuild | None  # until it has been made
     guess: Any = None  # the density whose build was cheap
 
 
@@ -162,17 +162,20 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
         kernel = self._own_kernel
-        if kernel is None or not kernel.cheap or len(args) < 2:
+        if kernel is None or len(args) < 2:
             return super().get_veff(*args, **kwargs)
         mol, dm, *rest = args
-        if kernel.guess is None:
-            kernel.guess, kernel.announced.cheap_guess = dm, True
-            lib.logger.info(self, "CROP builds the Fock matrix of the initial guess cheaply")
-            with attributes(self, _crop_cheap_build=True, **kernel.cheap):
+        if cheap := kernel.cheap:
+            kernel.cheap, kernel.guess = None, dm
+            kernel.announced.cheap_guess, kernel.announced.fitting = True, cheap.fitting
+            lib.logger.info(
+                self, "CROP builds the guess's Fock matrix with %s", " and ".join(cheap.description)
+            )
+            with attributes(self, _crop_cheap_build=True, **cheap.attributes):
                 return super().get_veff(mol, dm)
-        if (
-            rest[0] if rest else kwargs.get("dm_last")
-        ) is kernel.guess:  # no increment on the cheap potential
+        kernel.announced.fitting = None  # frees its integrals
+        dm_last = rest[0] if rest else kwargs.get("dm_last")
+        if kernel.guess is not None and dm_last is kernel.guess:  # no increment on the cheap potential
             return super().get_veff(mol, dm)
         return super().get_veff(*args, **kwargs)
 
@@ -249,7 +252,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         ):  # a copy, made during another's run
             del self.check_convergence
             self.conv_check = inherited.conv_check
-        settings, check, cheap = self._crop_settings, None, {}
+        settings, check, cheap = self._crop_settings, None, None
         if reason := obstacle(self):
             lib.logger.info(self, "CROP uses neither its cheap start nor its early stop: %s", reason)
         try:
@@ -260,7 +263,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         else:
             check = ConvergenceCheck(self, settings.early_stop and not reason)
             fresh = from_rough_guess and self.max_cycle > 1
-            cheap = cheap_settings(self) if settings.cheap_start and fresh and not reason else {}
+            cheap = CheapBuild.of(self) if settings.cheap_start and fresh and not reason else None
         hooks = {} if check is None else {"check_convergence": check, "conv_check": check.extra_cycle}
         announced = Announced(
             ends_on_any_minimum=check is not None,
@@ -269,6 +272,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
             concludes=True,
         )
         kernel = Kernel(id(self), announced, check, cheap)
+        del cheap  # this frame lasts as long as the run, and would keep its integrals
         with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):
             yield check
 
@@ -303,7 +307,8 @@ def accelerate(
         End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
         ``conv_tol``, and leave out the extra cycle. Your own ``check_convergence`` takes precedence.
     cheap_start : bool
-        Build the Fock matrix of PySCF's initial guess on a coarse grid, and with loose screening.
+        Build the Fock matrix of PySCF's initial guess on a coarse grid and, in place of direct integrals, by
+        density fitting.
     extrapolate : bool
         In a scanner, predict each guess from the earlier geometries.
     stable : bool

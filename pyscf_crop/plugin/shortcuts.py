@@ -1,10 +1,11 @@
 """Where the cheap start and the early stop cannot change the converged energy, and how a build is made cheap.
 
-The first build only serves to improve a guess that is wrong by far more than a coarse grid or loose
-screening. So it is made with those, and stays out of the history.
+The first build only serves to improve a guess, whose error is far larger than that of a coarse grid or of
+fitted integrals. So it is made with those, and stays out of the history.
 """
 
 import re
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..compat import private
 from ..compat.overrides import defining_modules
 from ..model.molecule.grid import periods
 from ..model.terms import Terms
+from .fitted_start import FittedStart
 
 # Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
 # as large as the model's in its first step. Level 0 errs five times as much, for want of radial points.
@@ -38,25 +40,52 @@ def obstacle(mf: Any) -> str | None:
     return None
 
 
-def cheap_settings(mf: Any) -> dict[str, Any]:
-    """The attributes that make a build of `mf` cheap; none if it is cheap already."""
-    settings: dict[str, Any] = {}
-    # With small_rho_cutoff, the real grid is pruned by the density of its first build.
-    if isinstance(mf, scf.hf.KohnShamDFT) and not mf.small_rho_cutoff > 0:
+@dataclass
+class CheapBuild:
+    """The `attributes` that make a build cheap, and a `description` of each for the log.
+
+    `fitting` is a density fitting whose integrals the model can use after that build, or None.
+    """
+
+    attributes: dict[str, Any] = field(default_factory=dict)
+    description: list[str] = field(default_factory=list)
+    fitting: Any = None
+
+    @classmethod
+    def of(cls, mf: Any) -> "CheapBuild | None":
+        """None if the builds of `mf` are cheap already."""
+        build = cls()
+        build._coarsen_grids(mf)
+        try:
+            build._avoid_direct_integrals(mf)
+        except private.Missing as error:
+            lib.logger.warn(mf, "CROP's cheap start uses the exact integrals: %s", error)
+        return build if build.attributes else None
+
+    def _coarsen_grids(self, mf: Any) -> None:
+        # With small_rho_cutoff, the real grid is pruned by the density of its first build.
+        if not isinstance(mf, scf.hf.KohnShamDFT) or mf.small_rho_cutoff > 0:
+            return
         for name in ("grids", "nlcgrids") if mf.do_nlc() else ("grids",):
             grids = getattr(mf, name)
             if getattr(grids, "level", 0) > CHEAP_LEVEL and not grids.atom_grid:
-                coarse = settings[name] = grids.copy().reset()
+                coarse = self.attributes[name] = grids.copy().reset()
                 coarse.level, coarse.verbose = 0, 0  # enough for non-local correlation
                 if name == "grids":
                     coarse.atom_grid = {label: CHEAP_GRID[row] for label, row in periods(mf.mol).items()}
-    if mf.direct_scf and mf.direct_scf_tol < SCREENING and not getattr(mf, "with_df", None):
-        try:
-            if not private.will_store_integrals(mf):
-                settings |= {"direct_scf_tol": SCREENING, **private.no_screening_data(mf)}
-        except private.Missing as error:
-            lib.logger.warn(mf, "CROP's cheap start does not loosen the screening: %s", error)
-    return settings
+                self.description = ["a coarse grid"]
+
+    def _avoid_direct_integrals(self, mf: Any) -> None:
+        if not mf.direct_scf or mf.direct_scf_tol >= SCREENING or getattr(mf, "with_df", None):
+            return
+        if private.will_store_integrals(mf):  # the real builds need them all
+            return
+        if start := FittedStart.of(mf):
+            self.attributes["get_jk"], self.fitting = start.get_jk, start.for_model
+            self.description.append("density fitting")
+        else:
+            self.attributes |= {"direct_scf_tol": SCREENING, **private.no_screening_data(mf)}
+            self.description.append("loose screening of the integrals")
 
 
 def settings_of(mf: Any) -> list[Any]:

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..mixing.problem import Problem
+from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import TrustRegion
 from ..model.surface import Surface
+from ..states.moves import Frontier
 from ..states.orientation import Orientation
 from ..states.search import ON_GRID, Minimum, Search, end_of_diis
 from ..states.spins import Atoms
@@ -58,6 +60,16 @@ class StateChoice:
             return step if best is search.first else _step_to(surface, fill, best)
 
         return self._shared.modelling.on_surface(look, centre, shift=fill.shift_in_problem)
+
+    def is_clear(self, surface: Surface, step: Step) -> bool:
+        """Whether the `step` ends at a minimum that has no other state close above it."""
+        if not (step.solved and step.aufbau) or step.gap < self._problem.wide_gap:
+            return False
+        if self._is_closed_shell(step.point.dm):
+            return True
+        assert surface.model is not None
+        orbitals = Orbitals(self._system, step.point)
+        return not Frontier(self._system, step.point, orbitals, surface.model).has_low_excitations
 
     def is_due(self, step: Step) -> bool:
         """Whether the state that this local `step` goes to calls for a search now."""

@@ -49,6 +49,7 @@ class Announced:
 
     ends_on_any_minimum: bool = False  # also on one that violates the aufbau rule, or breaks a degeneracy
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
+    fitting: Any = None  # the density fitting that gave it, until the first real build
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
     thorough: bool = False  # the user has asked for a stable solution
     concludes: bool = False  # it sees the run end, and calls `Run.conclude` itself

@@ -13,13 +13,14 @@ from ..mixing.record import Cycle, Event
 from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import SHORT_STEP, USUAL, TrustRegion, energy_change, usual_radius
 from ..model.surface import Surface
-from ..states.search import AS_LOW
+from ..states.search import AS_LOW, ON_GRID
 from .analysis import Analysis
 from .choice import SETTLED, StateChoice
 from .cycle import Context, Proposal, Shared
 from .filling import Occupations
 from .guarded_mixing import Mixing
 from .loop_limits import OUT_OF_REACH, can_hold
+from .steps.damped_start import damped_start
 from .steps.minimum import minimum_step
 from .steps.smearing import smearing_step
 from .steps.step import Step
@@ -90,14 +91,21 @@ class Descent:
 
     def _from_guess(self, context: Context, fill: Occupations) -> Proposal:
         """A guess is no point of the energy surface, so the step starts where the loop's plain step ends."""
-        guess, cycle = context.present, Cycle.plain(context.present.norm)
-        if self._shared.modelling.model is None and not self._problem.fractional:
+        guess, problem, cycle = context.present, self._problem, Cycle.plain(context.present.norm)
+        if self._shared.modelling.model is None and not problem.fractional:
             return Proposal(self._mixing.matrix(context, guess), cycle)
 
         def solve(surface: Surface) -> Step:
-            start = fill.as_observed(surface(*fill.with_shift(guess)), guess.effective)
-            self._choice.note_start(start)
-            return self._local_step(surface, self._first_region(start, fill), fill)
+            plain = start = fill.as_observed(surface(*fill.with_shift(guess)), guess.effective)
+            self._choice.note_start(plain)
+            if surface.model and not (problem.fractional or problem.own_guess or problem.periodic):
+                start = damped_start(surface, fill, plain)
+            step = self._local_step(surface, self._first_region(start, fill), fill)
+            if start is plain or self._choice.is_clear(surface, step):
+                return step
+            # Among states that lie close together, the long way from the plain step often finds a lower one.
+            other = self._local_step(surface, self._first_region(plain, fill), fill)
+            return step if surface.energy(step.point) < surface.energy(other.point) - ON_GRID else other
 
         step = self._shared.modelling.on_surface(solve, guess, shift=fill.shift_in_problem)
         step = self._choice.after_first_step(context, fill, guess, step)

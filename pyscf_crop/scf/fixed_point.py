@@ -25,7 +25,7 @@ class FixedPoint:
         if trial is not None and shared.guarded and not problem.as_diis and shared.has_stalled(trial.norm):
             event = Event.STAGNATION
         if context.options.precondition:
-            shared.modelling.prepare(context.call, problem, present)
+            shared.modelling.prepare(context, problem)
         has_model = context.options.precondition and shared.modelling.model and not problem.undecided
         is_whole = has_model and problem.holds_state and shared.system.is_idempotent(present.dm)
         if has_model:

@@ -14,7 +14,6 @@ from ..model.guard import Guard
 from ..model.interface import NotApplicable
 from ..model.response import ResponseModel
 from ..model.surface import Shift, Surface
-from .context import Call
 from .cycle import Context
 from .filling import Occupations
 
@@ -44,7 +43,7 @@ class Modelling:
         """Evaluations of the model so far."""
         return self.model.evaluations if self.model else self._earlier_steps
 
-    def prepare(self, call: Call, problem: Problem, present: Point) -> None:
+    def prepare(self, context: Context, problem: Problem) -> None:
         """Build the model, or drop it if the `problem` has no use for one."""
         if problem.as_diis:
             self.drop(f"it takes the steps of PySCF's DIIS, since {problem.as_diis}")
@@ -53,7 +52,9 @@ class Modelling:
         if self.model or self._guard.failed:
             return
         with self._guard:
-            self.model = ResponseModel(call.mf, self.system, present)
+            self.model = ResponseModel(
+                context.call.mf, self.system, context.present, context.loop.announced.fitting
+            )
             self._log.info("CROP response model: %s", self.model.description)
             if self.model.missing:
                 self._guard.warn_of_memory("a reduced", self.model.missing)
@@ -68,7 +69,7 @@ class Modelling:
             self._is_put_off = True
             self._log.info("CROP builds no model unless a step fails, since a real build is quicker")
         if in_trouble or not self._is_put_off:
-            self.prepare(context.call, problem, context.present)
+            self.prepare(context, problem)
 
     def on_surface(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System, adjoint
+from ..model.interface import WIDE_GAP
 from ..model.response import ResponseModel
 
 # Eh. In a random rotation, the angle of an excitation falls by a factor e over this energy. That is about the
@@ -46,6 +47,11 @@ class Frontier:
                 self.energies[own, k][pairs] = levels[electrons, None] - levels[holes] - attraction
         if system.open_shell:  # a rotation from a closed into an empty orbital moves two electrons
             self.energies[orbitals.steps != 1] = np.inf
+
+    @property
+    def has_low_excitations(self) -> bool:
+        """Whether another state may lie close to this one."""
+        return bool(self.energies.min() < WIDE_GAP)
 
     def shaken(self, random: np.random.Generator, spread: float = SPREAD) -> np.ndarray | None:
         """The density after a random rotation, mostly along the low excitations, that keeps the point group.

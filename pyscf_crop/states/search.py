@@ -15,7 +15,6 @@ import numpy as np
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
-from ..model.interface import WIDE_GAP
 from ..model.paths import end_of
 from ..model.self_consistent import diis_path
 from ..model.surface import Fill, Surface
@@ -198,7 +197,7 @@ class Search:
         """The gap counts too: orbitals that are spread over several atoms hide the attraction within each."""
         if state.orbitals.homo_lumo_gap < self.problem.wide_gap:
             return True
-        return bool(self.frontier(state).energies.min() < WIDE_GAP)
+        return self.frontier(state).has_low_excitations
 
     def frontier(self, state: Minimum) -> Frontier:
         assert self.surface.model is not None

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from pyscf import lib
@@ -53,6 +54,12 @@ def blas_threads(size: int) -> Iterator[None]:
 def workers(size: int) -> int:
     """The threads worth using for matrices of this `size`: as many as PySCF has, or one."""
     return int(lib.num_threads()) if size >= THREADED else 1
+
+
+def shares(count: int, size: int) -> list[slice]:
+    """`count` items, divided among the `workers`."""
+    edges = [count * worker // workers(size) for worker in range(workers(size) + 1)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) -> list[T]:

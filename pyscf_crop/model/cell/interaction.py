@@ -101,6 +101,9 @@ class PeriodicInteraction:
         return result
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
+        return np.array([self._exchange_of(channel) if channel.any() else channel for channel in change])
+
+    def _exchange_of(self, change: np.ndarray) -> np.ndarray:
         result = self._exchange(self._unfold(change), self._indices)
         result = result + self._exchange.on_site * self._overlap @ change @ self._overlap
         return result if np.iscomplexobj(change) else result.real

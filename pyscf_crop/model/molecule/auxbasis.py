@@ -20,10 +20,14 @@ UNIVERSAL, LAST_ELEMENT = "def2-universal-jfit", 86
 # Fitting functions for each orbital function. With as many, a universal basis fits the Coulomb response to
 # about 1e-3. It has 3 in a double-zeta basis, and under 2 in a triple-zeta or diffuse one.
 AMPLE = 2.5
+CORE_ERROR = 0.1  # of a self-repulsion. A basis that was made for the core misses a few hundredths at most.
 
 
-def fitting_bases(mf: Any, has_functional: bool) -> dict[str, Any]:
-    """By name, the auxiliary molecules that are worth their cost for `mf`, the most accurate first."""
+def fitting_bases(mf: Any, has_functional: bool, at_hand: Any = None) -> dict[str, Any]:
+    """By name, the auxiliary molecules that are worth their cost for `mf`, the most accurate first.
+
+    `at_hand` is a matched one whose integrals have been computed already.
+    """
     from pyscf import df
 
     mol = _quiet(mf.mol)
@@ -31,18 +35,50 @@ def fitting_bases(mf: Any, has_functional: bool) -> dict[str, Any]:
     own = getattr(mf, "with_df", None)
     own = own if type(own) is df.DF else None
     # The cheap first build leaves its error in the cores, which only a matched basis fits.
-    wanted = np.inf if own or has_functional else AMPLE * mol.nao
+    wanted = np.inf if own or has_functional or at_hand is not None else AMPLE * mol.nao
     if bases[LEAN].nao < wanted:
         bases[FULL] = universal(mol)
     if own:
         bases[OWN] = own.auxmol or df.addons.make_auxmol(mol, own.auxbasis)
     elif FULL in bases and bases[FULL].nao < wanted:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of elements that a named basis lacks
-            matched = df.addons.make_auxmol(mol, df.make_auxbasis(mol))
-        if matched.nao > bases[FULL].nao:
-            bases[MATCHED] = matched
+        aux = matched(mol) if at_hand is None else at_hand
+        if aux is not None and aux.nao > bases[FULL].nao:
+            bases[MATCHED] = aux
     return dict(reversed(bases.items()))
+
+
+def matched(mol: Any) -> Any:
+    """The basis that ``density_fit()`` would choose for `mol`, or None if PySCF can make none."""
+    from pyscf import df
+
+    mol = _quiet(mol)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of elements that a named basis lacks
+        try:
+            return df.addons.make_auxmol(mol, df.make_auxbasis(mol))
+        except (KeyError, IndexError, RuntimeError, ValueError):  # as for a centre that is no element
+            return None
+
+
+def fits_cores(mol: Any, aux: Any) -> bool:
+    """Whether `aux` can fit the square of each element's first basis function, which is its innermost.
+
+    A fitting basis that was made for an effective core potential cannot, in an all-electron calculation.
+    """
+    both = gto.conc_mol(mol, aux)
+    for atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.values():
+        (shell, end, _, _), (first, last, _, _) = mol.aoslice_by_atom()[atom], aux.aoslice_by_atom()[atom]
+        if end == shell or not mol.atom_charge(atom):
+            continue
+        if last == first:
+            return False
+        own = (shell, shell + 1)
+        exact = mol.intor("int2e", shls_slice=own * 4).flat[0]
+        three = both.intor("int3c2e", shls_slice=(*own, *own, mol.nbas + first, mol.nbas + last))[0, 0]
+        metric = aux.intor("int2c2e", shls_slice=(first, last) * 2)
+        if exact - three @ np.linalg.lstsq(metric, three)[0] > CORE_ERROR * exact:
+            return False
+    return True
 
 
 def universal(mol: Any, lean: bool = False) -> Any:

@@ -2,8 +2,10 @@
 
     (ij|kl) = sum_P B[ij, P] B[kl, P],    with fitting functions P that are orthonormal under 1/r.
 
-B is made in double precision and only then rounded. The other order amplifies the rounding, by the condition
-numbers of both bases.
+B is the product of the integrals (ij|Q) with a triangular matrix T, and that product takes most of the set-up
+of a large molecule. It amplifies the rounding of the integrals, by the condition numbers of both bases. Where
+that would matter, B is made in double precision and only then rounded. Otherwise the integrals are stored,
+and T is applied to each fitted density, which is a mere vector.
 """
 
 from itertools import pairwise
@@ -16,11 +18,14 @@ from ..precision import single
 from .three_centre import OverlappingPairs, pivoted_root
 
 RANK_CUT = 2e-4  # of the largest eigenvalue of a density change; below the fitting error
+ROUNDING = 1e-9  # of a density's largest element; a smaller pivot is lost in single precision
 INDEPENDENT = 1e-3  # the lowest eigenvalue of the overlap in a double-zeta basis
 # Eh. A natural auxiliary function with less self-repulsion than this is left out of the exchange, which then
 # errs by 5e-4 of a step's residual.
 WEAK = 0.003
+SCREENING = 0.03  # Eh; with less, its Coulomb response is weaker than that of exchange and correlation
 NATURAL = 1.5  # natural auxiliary functions for each basis function, at most; about 1 is usual
+AMPLIFIED = 3e-4  # the relative error that rounding the integrals may cause; a third of the fitting error
 WORK = 2**19  # elements in a work array that stays in the cache
 
 
@@ -30,7 +35,7 @@ class FittedCoulomb:
     Attributes
     ----------
     tensor : ndarray
-        B[ij, P].
+        B[ij, P]; or (ij|Q), until a method needs B itself.
     """
 
     def __init__(self, size: int, pairs: OverlappingPairs, naux: int) -> None:
@@ -43,19 +48,28 @@ class FittedCoulomb:
         self._index = np.full((size, size), -1)  # of each pair in `tensor`
         self._index[self._rows, self._columns] = np.arange(len(self._rows))
         self._index[self._columns, self._rows] = np.arange(len(self._rows))
-        self.naux, self.nbytes = naux, self.tensor.nbytes
+        self.naux = naux
+        self._pending: np.ndarray | None = None  # T, while `tensor` has not been multiplied by it
 
-    def compute(self, aux: Any, fit: np.ndarray) -> None:
-        """Fill B from the integrals, for the upper triangular `fit`."""
-        edges = np.linspace(0, len(fit), 2 + len(fit) // 200, dtype=int)
+    @property
+    def nbytes(self) -> int:
+        return self.tensor.nbytes + (0 if self._pending is None else self._pending.nbytes)
+
+    def compute(self, aux: Any, fit: np.ndarray, least_overlap: float) -> None:
+        """Compute the integrals. `fit` is T, and `least_overlap` the lowest eigenvalue of the overlap."""
+        rounding = np.finfo(np.float32).eps / 2
+        if rounding * np.linalg.norm(fit, axis=0).max() / np.sqrt(least_overlap) < AMPLIFIED:
+            self._pending = fit
 
         def fill(atom: int) -> None:
             own, partners = self._pairs.functions(atom)
             integrals = self._pairs.integrals(atom, aux).transpose(2, 0, 1).reshape(len(fit), -1)
             integrals = integrals.compress((partners <= own[:, None]).ravel(), axis=1).T
             block = self.tensor[self._ends[atom] : self._ends[atom + 1]]
-            for start, stop in pairwise(edges):
-                block[:, start:stop] = _rounded(integrals[:, :stop] @ fit[:stop, start:stop])
+            if self._pending is None:
+                _multiply(integrals, fit, out=block)
+            else:
+                block[:] = _rounded(integrals)
 
         parallel_map(fill, self._pairs.atoms[::-1], self._size)
 
@@ -73,15 +87,19 @@ class FittedCoulomb:
         packed = (dms[:, self._rows, self._columns] + dms[:, self._columns, self._rows]) * self._weights
         packed = packed.astype(np.float32)
         parts = parallel_map(lambda rows: packed[:, rows] @ self.tensor[rows], self._shares(), self._size)
-        return np.sum(parts, axis=0)
+        fits = np.sum(parts, axis=0)
+        return fits if self._pending is None else (fits @ self._pending).astype(np.float32)
 
     def potentials(self, fits: np.ndarray) -> np.ndarray:
         """The Coulomb matrix of each charge density."""
+        if self._pending is not None:
+            fits = (fits @ self._pending.T).astype(np.float32)
         parts = parallel_map(lambda rows: fits @ self.tensor[rows].T, self._shares(), self._size)
         return np.hstack([*parts, np.zeros((len(fits), 1), np.float32)]).take(self._index, axis=1)
 
     def half_transformed(self, orbitals: np.ndarray) -> np.ndarray:
         """sum_j B[ij, P] C[j, k] as [i, k, P], for the `orbitals` C."""
+        self._finish()
         result = np.empty((self._size, orbitals.shape[1], self.tensor.shape[1]), np.float32)
 
         def fill(functions: np.ndarray) -> None:
@@ -94,6 +112,7 @@ class FittedCoulomb:
 
     def unpacked(self, functions: np.ndarray) -> np.ndarray:
         """sum_P B[ij, P] U[P, Q] as [Q, i, j], for the `functions` U."""
+        self._finish()
         result = np.empty((functions.shape[1], self._size, self._size), np.float32)
         packed = np.zeros((functions.shape[1], len(self.tensor) + 1), np.float32)
 
@@ -106,6 +125,17 @@ class FittedCoulomb:
         parallel_map(transform, self._blocks(4 * WORK), self._size)
         parallel_map(unpack, range(len(result)), self._size)
         return result
+
+    def _finish(self) -> None:
+        """Make `tensor` B."""
+        if self._pending is None:
+            return
+        fit, self._pending = single(self._pending), None
+
+        def multiply(rows: slice) -> None:
+            _multiply(self.tensor[rows].copy(), fit, out=self.tensor[rows])
+
+        parallel_map(multiply, self._blocks(2 * WORK), self._size)
 
     def _shares(self) -> list[slice]:
         return self._blocks(-(-len(self.tensor) // workers(self._size)) * self.tensor.shape[1])
@@ -126,6 +156,10 @@ class FittedExchange:
     ----------
     tensor : ndarray
         B[Q, i, j], with the share of exchange in it.
+    screening : ndarray
+        The part of B whose Coulomb response is strong enough to matter in a preconditioner.
+    orthonormal : ndarray
+        The combinations of its functions that are orthonormal under 1/r.
     """
 
     def __init__(
@@ -140,8 +174,13 @@ class FittedExchange:
         self._rank_cut = RANK_CUT * min(1.0, np.sqrt(least_overlap / INDEPENDENT))
         n, naux = len(orbitals), coulomb.tensor.shape[1]
         gram = _gram_of_products(coulomb, single(holes), single(orbitals))
-        functions = _strongest(np.dot(np.dot(root.T, gram), root), self.most_functions(n, naux))
-        self.tensor = coulomb.unpacked(single(np.dot(root, functions)))
+        strengths, functions = _strongest(np.dot(np.dot(root.T, gram), root), self.most_functions(n, naux))
+        functions = np.dot(root, functions)
+        self.tensor = coulomb.unpacked(single(functions))
+        # The squared length of a function is its share of exchange, so the quotient is its Coulomb strength.
+        weak = np.count_nonzero(strengths < SCREENING * (functions**2).sum(axis=0))
+        values, vectors = np.linalg.eigh(functions[:, weak:].T @ functions[:, weak:].astype(float))
+        self.screening, self.orthonormal = self.tensor[weak:], single(vectors / np.sqrt(values))
         self.nbytes = self.tensor.nbytes
 
     @staticmethod
@@ -159,13 +198,24 @@ class FittedExchange:
         values, vectors = np.linalg.eigh(dm)  # a change of the density has at most twice the occupied rank
         roots = single(vectors * np.sqrt(abs(values))).T
         cut = self._rank_cut * abs(values).max()
-        gained, lost = roots[values > cut], roots[values < -cut]
+        return self._of_factor(roots[values > cut]) - self._of_factor(roots[values < -cut])
+
+    def of_density(self, dm: np.ndarray) -> np.ndarray | None:
+        """K for a whole density, which has half the rank of a change. None if it has negative occupations."""
+        rounding = ROUNDING * abs(dm).max()
+        factor = pivoted_root(dm, rounding)
+        if abs(factor @ factor.T - dm).max() > 10 * rounding:
+            return None
+        return self._of_factor(single(factor.T))
+
+    def _of_factor(self, factor: np.ndarray) -> np.ndarray:
+        """K for the density L^T L, with this `factor` L."""
 
         def of_block(b: np.ndarray) -> np.ndarray:
-            plus, minus = (gained @ b).reshape(-1, n), (lost @ b).reshape(-1, n)
-            return plus.T @ plus - minus.T @ minus
+            half = (factor @ b).reshape(-1, factor.shape[1])
+            return half.T @ half
 
-        return self._summed(of_block, max(len(gained), len(lost), 1))
+        return self._summed(of_block, max(len(factor), 1))
 
     def _summed(self, function: Any, rank: int) -> np.ndarray:
         """The sum of `function` over blocks of Q."""
@@ -195,8 +245,8 @@ def _gram_of_products(coulomb: FittedCoulomb, holes: np.ndarray, orbitals: np.nd
     return np.sum(parallel_map(gram_of, np.array_split(range(holes.shape[1]), workers(n)), n), axis=0)
 
 
-def _strongest(gram: np.ndarray, most: int) -> np.ndarray:
-    """Nearly the eigenvectors of `gram` that are not weak, and at most so many.
+def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly the eigenvalues and vectors of `gram` that are not weak, in rising order, and at most so many.
 
     A pivoted Cholesky factor spans them roughly, and a further product with `gram` well. That takes a fifth
     of the time of all eigenvectors, which no threads would shorten.
@@ -204,7 +254,14 @@ def _strongest(gram: np.ndarray, most: int) -> np.ndarray:
     factor = pivoted_root(gram, WEAK / 100)[:, : most + most // 4]
     basis = np.linalg.qr(gram @ (factor / np.linalg.norm(factor, axis=0)))[0]
     strengths, turn = np.linalg.eigh(basis.T @ gram @ basis)
-    return basis @ turn[:, strengths > WEAK][:, -most:]
+    kept = np.flatnonzero(strengths > WEAK)[-most:]
+    return strengths[kept], basis @ turn[:, kept]
+
+
+def _multiply(integrals: np.ndarray, fit: np.ndarray, out: np.ndarray) -> None:
+    """Their product, without most of the zeros of the upper triangular `fit`."""
+    for start, stop in pairwise(np.linspace(0, len(fit), 2 + len(fit) // 200, dtype=int)):
+        out[:, start:stop] = _rounded(integrals[:, :stop] @ fit[:stop, start:stop])
 
 
 def _rounded(block: np.ndarray) -> np.ndarray:

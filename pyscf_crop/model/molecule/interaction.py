@@ -14,10 +14,17 @@ from ..interface import Budget, Method, NotApplicable, OutOfMemory
 from ..terms import SOLVENT
 from . import hypercontracted
 from .auxbasis import LEAN, OWN, fitting_bases
+from .exchange_change import ExchangeChange
 from .fitted import FittedCoulomb, FittedExchange
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
-from .pair_products import CoulombPairs, ExchangePairs, HalfTransformedPairs, HypercontractedPairs
+from .pair_products import (
+    CoulombPairs,
+    ExchangePairs,
+    HalfTransformedPairs,
+    HypercontractedPairs,
+    ScreeningPairs,
+)
 from .solvent import is_continuum, reaction_field
 from .three_centre import (
     OverlappingPairs,
@@ -58,16 +65,24 @@ class MolecularInteraction:
     dependent = 1e-7
 
     def __init__(
-        self, mf: Any, overlap: np.ndarray, fock: np.ndarray, channels: int, budget: Budget, solvent: Any
+        self,
+        mf: Any,
+        overlap: np.ndarray,
+        fock: np.ndarray,
+        channels: int,
+        budget: Budget,
+        solvent: Any,
+        fitting: Any = None,
     ) -> None:
-        """`solvent` is the ``with_solvent`` that responds, or None."""
+        """`solvent` is the ``with_solvent`` that responds, or None. `fitting` is that of the cheap start."""
         self._solvent = solvent if is_continuum(solvent) else None
         self._reaction_field: np.ndarray | None = None
         self._mol, self._method = mol, method = mf.mol, Method.of(mf)
         _require_own_integrals(mf, overlap)
         self.has_exchange = method.has_exchange
-        least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
-        self._bases = fitting_bases(mf, method.xc_type is not None)
+        self._overlap = overlap
+        self._least_overlap = least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
+        self._bases = fitting_bases(mf, method.xc_type is not None, fitting and fitting.auxmol)
         self._pairs = OverlappingPairs(mol, negligible_product(least_overlap))
         self.grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
         plan, xc_type = self._choose(channels, budget)
@@ -80,7 +95,7 @@ class MolecularInteraction:
             terms = "exchange" if plan.basis else "Coulomb and exchange" if self.has_exchange else "Coulomb"
             parts.append(f"{terms} hypercontracted on {plan.points} points a function")
         if plan.basis:
-            self._coulomb, root = self._fitted_coulomb(mf, plan.basis)
+            self._coulomb, root = self._fitted_coulomb(plan.basis, fitting or getattr(mf, "with_df", None))
             parts.insert(0, f"Coulomb in {plan.basis} fitting basis ({self._coulomb.naux} functions)")
             if self.has_exchange and not plan.points:
                 holes, orbitals = self._holes_and_orbitals(overlap, fock)
@@ -118,6 +133,8 @@ class MolecularInteraction:
         """The quickest form of `coulomb_pairs`, for a preconditioner."""
         if isinstance(self._exchange, HypercontractedIntegrals):
             return HypercontractedPairs(self._exchange, occupied)
+        if self._exchange:
+            return ScreeningPairs(self._exchange, occupied)
         return self.coulomb_pairs(occupied)
 
     def exchange_pairs(self, occupied: np.ndarray) -> ExchangePairs | HypercontractedPairs:
@@ -134,6 +151,11 @@ class MolecularInteraction:
     def set_reference(self, dm: np.ndarray) -> None:
         if self.grid:
             self.functional.set_reference(self.grid.density(dm[:, 0].real))
+        if self._exchange:
+            self._exchange_changes = [
+                ExchangeChange(self._exchange, spin, self._overlap, self._least_overlap)
+                for spin in _by_spin(dm[:, 0].real)
+            ]
 
     def local(self, change: np.ndarray) -> np.ndarray:
         result = np.zeros(change.shape)
@@ -147,25 +169,34 @@ class MolecularInteraction:
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
         assert self._exchange
-        result = np.zeros_like(change)
-        if change.real.any():
-            result += self._exchange.exchange(change[0].real, 1)
-        if np.iscomplexobj(change) and change.imag.any():
-            result += 1j * self._exchange.exchange(change[0].imag, -1)
-        return result
+        spins = zip(self._exchange_changes, _by_spin(change[:, 0].real), strict=True)
+        result = _by_spin(np.array([exchange(spin) for exchange, spin in spins], change.dtype))
+        if np.iscomplexobj(change):
+            for matrix, channel in zip(result, change[:, 0].imag, strict=True):
+                if channel.any():
+                    matrix += 1j * self._exchange.exchange(channel, -1)
+        return result[:, None]
 
-    def _fitted_coulomb(self, mf: Any, basis: str) -> tuple[FittedCoulomb, np.ndarray]:
-        """The tensor, and the root of the exchange operator between its fitting functions."""
+    def _fitted_coulomb(self, basis: str, fitting: Any) -> tuple[FittedCoulomb, np.ndarray]:
+        """The tensor, and the root of the exchange operator between its fitting functions.
+
+        The tensor is copied from PySCF's `fitting`, if that has it.
+        """
         aux, method = self._bases[basis], self._method
         root = np.sqrt(np.float32(max(method.short, 0)))
-        cderi = private.fitted_integrals(mf)
+        cderi = private.fitted_integrals(fitting)
         # PySCF does not keep the combinations of fitting functions that its tensor is in.
-        if basis == OWN and cderi is not None and not method.omega and self._solvent is None:
+        if (
+            cderi is not None
+            and (basis == OWN or aux is fitting.auxmol)
+            and not method.omega
+            and self._solvent is None
+        ):
             coulomb = FittedCoulomb(self._mol.nao, self._pairs, len(cderi))
             coulomb.borrow(cderi)
             return coulomb, root
         coulomb, fit = FittedCoulomb(self._mol.nao, self._pairs, aux.nao), orthonormal_fit(aux)
-        coulomb.compute(aux, fit)
+        coulomb.compute(aux, fit, self._least_overlap)
         if self._solvent is not None:
             self._reaction_field = reaction_field(self._solvent, aux, fit)
         if method.omega:
@@ -221,14 +252,14 @@ class MolecularInteraction:
             held, peak = HypercontractedIntegrals.memory(n, naux, count, self.has_exchange)
         if plan.basis:
             naux, pairs, holes = self._bases[plan.basis].nao, self._pairs.count, max(self._mol.nelec)
-            held += 4 * pairs * naux
-            work = 24 * naux**2 + 24 * naux * self._pairs.most_of_one_atom * workers(n)
+            held += 4 * pairs * naux + 8 * naux**2
+            work = 16 * naux**2 + 24 * naux * self._pairs.most_of_one_atom * workers(n)
             if not plan.points and holes * n <= HALF_TRANSFORMED * pairs:
                 held += 4 * naux * holes * n * min(channels, 2)
             if self.has_exchange and not plan.points:
                 count = FittedExchange.most_functions(n, naux)
                 held += 4 * count * n * n
-                work = max(work, 24 * naux**2 + 4 * max(count * pairs, naux * holes * n))
+                work = max(work, 16 * naux**2 + 4 * max(count * pairs, naux * holes * n))
             peak = max(peak, held + work)
         return held, peak
 
@@ -240,3 +271,11 @@ def _require_own_integrals(mf: Any, overlap: np.ndarray) -> None:
         own = np.isclose(stored.flat[0], mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0])
     if not own:
         raise NotApplicable("the integrals are not those of the molecule")
+
+
+def _by_spin(channels: np.ndarray) -> np.ndarray:
+    """From charge and spin to multiples of alpha and beta, which have half their rank; or back."""
+    if len(channels) == 1:
+        return channels
+    charge, spin, *others = channels
+    return np.array([(charge + spin) / np.sqrt(2), (charge - spin) / np.sqrt(2), *others])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.threads import parallel_map
+from ...support.threads import parallel_map, shares
 from .fitted import FittedCoulomb, FittedExchange
 from .grid import CoarseGrid
 from .hypercontracted import HypercontractedIntegrals
@@ -53,6 +53,25 @@ class HalfTransformedPairs:
     def pair_fits(self, orbitals: np.ndarray) -> Iterator[np.ndarray]:
         half = self._half.reshape(*self._shape, self._half.shape[1])
         return (orbitals.T @ hole for hole in half.swapaxes(0, 1))
+
+
+class ScreeningPairs:
+    """A rough `CoulombPairs`, in the few natural auxiliary functions that make most of the screening."""
+
+    def __init__(self, integrals: FittedExchange, occupied: np.ndarray) -> None:
+        tensor, self._orthonormal = integrals.screening, integrals.orthonormal
+        self._shape, size = occupied.T.shape, len(occupied)
+        half = np.empty((len(tensor), *self._shape), np.float32)  # [Q, i, mu]
+        parallel_map(
+            lambda part: np.matmul(occupied.T, tensor[part], out=half[part]), shares(len(half), size), size
+        )
+        self._half = half.reshape(len(tensor), occupied.size)
+
+    def fit(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(x), -1) @ self._half.T @ self._orthonormal
+
+    def coulomb(self, fit: np.ndarray) -> np.ndarray:
+        return (fit @ self._orthonormal.T @ self._half).reshape(len(fit), *self._shape)
 
 
 class ExchangePairs:

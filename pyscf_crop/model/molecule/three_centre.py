@@ -32,7 +32,8 @@ def orthonormal_fit(aux: Any, ridge: float = RIDGE) -> np.ndarray:
 
 def pivoted_root(matrix: np.ndarray, negligible: float) -> np.ndarray:
     """R with R R^T = `matrix`, but for pivots that are `negligible`. Its first columns matter most."""
-    factor, order, rank, _ = lapack.spstrf(matrix, negligible, lower=True)
+    decompose = lapack.spstrf if matrix.dtype == np.float32 else lapack.dpstrf
+    factor, order, rank, _ = decompose(matrix, negligible, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(order)]
 
 
