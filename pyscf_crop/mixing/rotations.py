@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..support.threads import product
 from .system import Point, System, adjoint
 
 LEAST_GAP = 0.1  # Eh; the response of the potential adds about this much to a smaller gap
@@ -19,6 +20,8 @@ class Orbitals:
     ----------
     vectors : ndarray
         The orbitals, in the orthonormal basis.
+    present : ndarray
+        False for the orbitals that are only the padding of X.
     steps : ndarray
         n_q - n_p, summed over the spins of a restricted open shell; 0 where a rotation changes nothing.
     gaps : ndarray
@@ -27,21 +30,20 @@ class Orbitals:
 
     def __init__(self, system: System, point: Point) -> None:
         self._system, self._point = system, point
-        density, fock = system.orthonormal(point.dm), adjoint(system.x) @ point.fock @ system.x
+        density, fock = system.orthonormal(point.dm), system.to_orthonormal(point.fock)
         within, projectors = self._shared(fock), density / system.capacity(point.dm)
         for projector in projectors[:, None] if system.open_shell else [projectors]:
-            coupling = projector @ within
-            coupling = coupling - coupling @ projector
+            coupling = product(projector, within, np.eye(within.shape[-1]) - projector)
             within = within - coupling - adjoint(coupling)
         apart = 3 * np.linalg.norm(within) + 1  # keeps the levels of each occupation to themselves
         self.vectors = np.linalg.eigh(system.symmetric_part(within - apart * self._shared(projectors)))[1]
         levels, occupations = (
-            (self.vectors.conj() * (m @ self.vectors)).sum(axis=-2).real for m in (fock, density)
+            (self.vectors.conj() * product(m, self.vectors)).sum(axis=-2).real for m in (fock, density)
         )
         self.levels, self.occupations = levels, occupations.round()
         steps = self.occupations[..., None, :] - self.occupations[..., :, None]
         self.steps = self._shared(steps)
-        self.present = np.linalg.norm(system.x @ self.vectors, axis=-2) > 1e-6  # not the padding of X
+        self.present = (abs(self.vectors) ** 2 * (system.x != 0).max(axis=-2)[..., None]).sum(axis=-2) > 1e-12
         self.gaps = self._shared((levels[..., :, None] - levels[..., None, :]) * steps)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
@@ -50,8 +52,8 @@ class Orbitals:
 
     def part(self, flat: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """A residual or a rotation, with its element for each pair of orbitals multiplied by a factor."""
-        blocks = adjoint(self.vectors) @ flat.reshape(self.vectors.shape) @ self.vectors * factors
-        return self._system.symmetric_part(self.vectors @ blocks @ adjoint(self.vectors)).ravel()
+        blocks = product(adjoint(self.vectors), flat.reshape(self.vectors.shape), self.vectors) * factors
+        return self._system.symmetric_part(product(self.vectors, blocks, adjoint(self.vectors))).ravel()
 
     @property
     def homo_lumo_gap(self) -> float:
@@ -86,7 +88,7 @@ class Orbitals:
         levels = self.levels.mean(axis=0, keepdims=True) if system.open_shell else self.levels
         if (inversion := self._inversion(levels, filling)) > -least_gap:
             levels = levels + (inversion + LEAST_GAP) * (filling.max() - filling)
-        return system.from_orthonormal((self.vectors * levels[..., None, :]) @ adjoint(self.vectors))
+        return system.from_orthonormal(product(self.vectors * levels[..., None, :], adjoint(self.vectors)))
 
     def _generator(self, pair: tuple[int, ...]) -> np.ndarray:
         blocks = np.zeros_like(self.vectors)
@@ -114,5 +116,5 @@ def unitary(rotation: np.ndarray) -> np.ndarray:
 def rotated(system: System, dm: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     """`dm` after the `rotation`, which may be flat."""
     density = system.orthonormal(dm)
-    u = unitary(rotation.reshape(-1, *density.shape[1:]))
-    return system.x @ (u @ density @ adjoint(u)) @ adjoint(system.x)
+    turned = product(system.x, unitary(rotation.reshape(-1, *density.shape[1:])))
+    return product(turned, density, adjoint(turned))

@@ -8,19 +8,30 @@ model, it is the augmented Roothaan-Hall method (Høst et al. 2008).
 
 import numpy as np
 
+from ..support.threads import product
 from .system import System, adjoint
 
 INDEPENDENT = 0.03  # share of a step that must be new, for its error to stand clear of the others' curvature
 
 
 class Secant:
-    """`steps` and `errors` are in the atomic orbitals. Where they conflict, the shorter step wins."""
+    """`steps` and `errors` are in the atomic orbitals. Where they conflict, the shorter step wins.
 
-    def __init__(self, system: System, steps: list[np.ndarray], errors: list[np.ndarray]) -> None:
-        self._system, x = system, system.x
+    Given an idempotent density `dm`, it learns only the errors between its filled and its empty orbitals. A
+    rough functional has huge errors among the empty ones, which a longer step would magnify.
+    """
+
+    def __init__(
+        self, system: System, steps: list[np.ndarray], errors: list[np.ndarray], dm: np.ndarray | None = None
+    ) -> None:
+        self._system, errors = system, [system.to_orthonormal(error) for error in errors]
+        if dm is not None:
+            filled = system.orthonormal(dm) / system.capacity(dm)
+            halves = [product(filled, error, np.eye(filled.shape[-1]) - filled) for error in errors]
+            errors = [half + adjoint(half) for half in halves]
         pairs = [
-            (system.symmetric_part(system.orthonormal(d)), system.symmetric_part(adjoint(x) @ e @ x))
-            for d, e in zip(steps, errors, strict=True)
+            (system.symmetric_part(system.orthonormal(step)), system.symmetric_part(error))
+            for step, error in zip(steps, errors, strict=True)
         ]
         self._steps: list[np.ndarray] = []
         self._errors: list[np.ndarray] = []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
+from ..support.threads import product
 
 SAME_STATE = 0.3  # the `distance` up to which orbitals have only turned a little, and not changed places
 FRACTIONAL = 1e-6  # an occupation this far from a whole number is not rounding
@@ -113,16 +114,14 @@ class System:
 
     def commutator(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
         """FDS - SDF in the orthonormal basis, flat, without the elements that symmetry forbids."""
-        product = fock @ dm
+        half = product(adjoint(self.x), fock, dm, self._sx)
         if self.open_shell:  # the sum over spins is the commutator of Roothaan's matrix
-            product = product.sum(axis=0, keepdims=True)
-        product = adjoint(self.x) @ product @ self._sx
-        return ((product - adjoint(product)) * self._allowed).ravel()
+            half = half.sum(axis=0, keepdims=True)
+        return ((half - adjoint(half)) * self._allowed).ravel()
 
-    def rotating_part(self, fock: np.ndarray, dm: np.ndarray) -> np.ndarray:
-        """The blocks of `fock` between the filled and the empty orbitals of the idempotent `dm`."""
-        filled, fock = self.orthonormal(dm) / self.capacity(dm), adjoint(self.x) @ fock @ self.x
-        return self.from_orthonormal(filled @ fock + fock @ filled - 2 * filled @ fock @ filled)
+    def to_orthonormal(self, operator: np.ndarray) -> np.ndarray:
+        """An `operator`, such as the Fock matrix, in the orthonormal basis. Densities take `orthonormal`."""
+        return product(adjoint(self.x), operator, self.x)
 
     def symmetric_part(self, blocks: np.ndarray) -> np.ndarray:
         """`blocks`, in the orthonormal basis, without the elements that symmetry forbids."""
@@ -130,21 +129,21 @@ class System:
 
     def asymmetry(self, fock: np.ndarray) -> float:
         """The norm of the elements of `fock` that symmetry forbids."""
-        return float(np.linalg.norm(adjoint(self.x) @ fock @ self.x * ~self._allowed))
+        return float(np.linalg.norm(self.to_orthonormal(fock) * ~self._allowed))
 
     def fock_error(self, change: np.ndarray) -> np.ndarray:
         """A `change` of the Fock matrix in the orthonormal basis, laid out like the commutator."""
-        return (adjoint(self.x) @ change @ self.x * self._allowed).ravel()
+        return (self.to_orthonormal(change) * self._allowed).ravel()
 
     def from_orthonormal(self, operator: np.ndarray) -> np.ndarray:
         """The matrix in the atomic orbitals, for one given in the orthonormal basis, flat or not."""
-        return self._sx @ operator.reshape(-1, *self._allowed.shape) @ adjoint(self._sx)
+        return product(self._sx, operator.reshape(-1, *self._allowed.shape), adjoint(self._sx))
 
     def capacity(self, dm: np.ndarray) -> int:
         """Electrons in a full orbital of `dm`: two if it sums over spin."""
         if len(dm) == 2 or self._capacity:
             return 1 if len(dm) == 2 else self._capacity or 1
-        filling = dm @ self.overlap
+        filling = product(dm, self.overlap)
         squares, total = np.einsum("skij,skji->", filling, filling), np.einsum("skii->", filling)
         return 2 if squares.real > 1.1 * total.real else 1
 
@@ -160,7 +159,7 @@ class System:
         return np.reshape(amount, (-1, 1, 1, 1)) * (self.overlap - share * self.overlap @ dm @ self.overlap)
 
     def orthonormal(self, dm: np.ndarray) -> np.ndarray:
-        return adjoint(self._sx) @ dm @ self._sx
+        return product(adjoint(self._sx), dm, self._sx)
 
     def occupations(self, dm: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(self.orthonormal(dm))

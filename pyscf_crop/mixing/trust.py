@@ -38,14 +38,22 @@ class TrustRegion:
     centre: Point
     levels: np.ndarray  # M
     radius: float
+    orbitals: Orbitals | None  # the centre's, if its occupations are whole
 
     @classmethod
     def about(cls, system: System, problem: Problem, centre: Point, radius: float = 0.0) -> "TrustRegion":
         if problem.fractional:
-            levels = centre.fock - system.from_orthonormal(centre.residual)
+            orbitals, levels = None, centre.fock - system.from_orthonormal(centre.residual)
         else:
-            levels = Orbitals(system, centre).separated_levels()
-        return cls(system, centre, np.broadcast_to(levels, centre.dm.shape), radius or usual_radius(problem))
+            orbitals = Orbitals(system, centre)
+            levels = orbitals.separated_levels()
+        return cls(
+            system,
+            centre,
+            np.broadcast_to(levels, centre.dm.shape),
+            radius or usual_radius(problem),
+            orbitals,
+        )
 
     def size(self, dm: np.ndarray, energy_offset: float = 0.0) -> float:
         """Of the step to the density `dm`. Its `energy_offset` is as in `Point`."""

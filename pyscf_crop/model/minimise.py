@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linalg.lbfgs import lbfgs_step
-from ..mixing.rotations import rotated
+from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
 from ..mixing.trust import TrustRegion
 from .paths import Path
@@ -25,7 +25,7 @@ TRIES = 4  # of a step, each a third as long as the last
 def downhill_path(
     system: System,
     evaluate: Callable[[np.ndarray], Point],
-    preconditioner: Callable[[Point], Callable[[np.ndarray], np.ndarray]],
+    preconditioner: Callable[[Orbitals], Callable[[np.ndarray], np.ndarray]],
     start: Point,
     region: TrustRegion | None = None,
 ) -> Path:
@@ -43,7 +43,8 @@ def downhill_path(
             return
         if moved > STALE * longest:
             moved = 0.0
-            precondition = preconditioner(point)
+            known = region.orbitals if region and point is region.centre else None
+            precondition = preconditioner(known or Orbitals(system, point))
         direction = lbfgs_step(point.residual, pairs, dot, first_inverse)
         direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
 

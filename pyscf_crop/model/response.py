@@ -79,10 +79,9 @@ class ResponseModel:
         text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
 
-    def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
-        """From a residual near the `point`, to roughly the rotation that would cause it."""
+    def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
+        """From a residual near these `orbitals`, to roughly the rotation that would cause it."""
         system, interaction = self._system, self._interaction
-        orbitals = Orbitals(system, point)
         plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
         if plain or not isinstance(interaction, MolecularInteraction):
             return orbitals.precondition

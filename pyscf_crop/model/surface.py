@@ -54,11 +54,8 @@ class Surface:
         used = [point for point, distance in pairs if distance < reach or point is pairs[-1][0]]
         errors = [point.fock - centre.fock - self._modelled(point.dm) for point in used]
         near = len(used) - bool(pairs and pairs[-1][1] >= reach)
-        learnt = errors[:near]
-        if learnt and system.is_idempotent(centre.dm):
-            # A rough functional has huge errors among the empty orbitals, which a longer step would magnify.
-            learnt = [system.rotating_part(error, centre.dm) for error in learnt]
-        self._secant = Secant(system, [point.dm - centre.dm for point in used[:near]], learnt)
+        whole = centre.dm if near and system.is_idempotent(centre.dm) else None
+        self._secant = Secant(system, [point.dm - centre.dm for point in used[:near]], errors[:near], whole)
         self.misleads = False
         if model and used:
             with_model, without = (
@@ -77,9 +74,9 @@ class Surface:
             return fock
         return fock + system.from_orthonormal(self._secant(system.orthonormal(dm - self.centre.dm)))
 
-    def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
-        """From a residual near the `point`, to roughly the rotation that would cause it."""
-        return self.model.preconditioner(point) if self.model else Orbitals(self.system, point).precondition
+    def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
+        """From a residual near these `orbitals`, to roughly the rotation that would cause it."""
+        return self.model.preconditioner(orbitals) if self.model else orbitals.precondition
 
     def downhill_from(self, start: Point, region: TrustRegion | None = None) -> Path:
         """Ever lower points, by rotations of the orbitals within the `region`."""

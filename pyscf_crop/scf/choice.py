@@ -61,15 +61,15 @@ class StateChoice:
 
         return self._shared.modelling.on_surface(look, centre, shift=fill.shift_in_problem)
 
-    def is_clear(self, surface: Surface, step: Step) -> bool:
-        """Whether the `step` ends at a minimum that has no other state close above it."""
-        if not (step.solved and step.aufbau) or step.gap < self._problem.wide_gap:
-            return False
+    def is_among_close_states(self, surface: Surface, step: Step) -> bool:
+        """Whether the `step` goes to an open shell with a small gap or a low excitation."""
         if self._is_closed_shell(step.point.dm):
+            return False
+        if not (step.solved and step.aufbau) or step.gap < self._problem.wide_gap:
             return True
         assert surface.model is not None
         orbitals = Orbitals(self._system, step.point)
-        return not Frontier(self._system, step.point, orbitals, surface.model).has_low_excitations
+        return Frontier(self._system, step.point, orbitals, surface.model).has_low_excitations
 
     def is_due(self, step: Step) -> bool:
         """Whether the state that this local `step` goes to calls for a search now."""

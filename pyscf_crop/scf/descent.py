@@ -100,11 +100,13 @@ class Descent:
             self._choice.note_start(plain)
             if surface.model and not (problem.fractional or problem.own_guess or problem.periodic):
                 start = damped_start(surface, fill, plain)
-            step = self._local_step(surface, self._first_region(start, fill), fill)
-            if start is plain or self._choice.is_clear(surface, step):
+            if start is plain:
+                return self._local_step(surface, self._first_region(plain, fill), fill)
+            step = minimum_step(surface, self._first_region(start, fill), fill, plain.norm)
+            if not self._choice.is_among_close_states(surface, step):
                 return step
-            # Among states that lie close together, the long way from the plain step often finds a lower one.
-            other = self._local_step(surface, self._first_region(plain, fill), fill)
+            # The long way from the plain step often ends in another of them, which may be the lower.
+            other = minimum_step(surface, self._first_region(plain, fill), fill)
             return step if surface.energy(step.point) < surface.energy(other.point) - ON_GRID else other
 
         step = self._shared.modelling.on_surface(solve, guess, shift=fill.shift_in_problem)

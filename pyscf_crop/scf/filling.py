@@ -11,6 +11,7 @@ from ..mixing.fractional import with_source
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System, adjoint
+from ..support.threads import product
 from .recognise import entropy_term, shares_frontier
 
 
@@ -19,6 +20,11 @@ class Occupations:
 
     A user's ``get_occ`` may keep state, so it is never called. The orbitals that overlap most with
     the `present` density then take over its occupations. `level_shift` is the one that the loop will apply.
+
+    Attributes
+    ----------
+    is_plain : bool
+        No symmetry, restricted open shell or dropped function bears on how the levels are found.
     """
 
     def __init__(
@@ -34,7 +40,7 @@ class Occupations:
             self.follows_rule = True
         self._system, self.problem, self._present = system, problem, present
         blocks = list(system.basis) if system.has_k_points else [system.basis]
-        self._is_plain = not (
+        self.is_plain = not (
             system.open_shell
             or any(hasattr(x, "orbsym") or x.shape[0] != x.shape[1] for x in blocks)
             or private.has_own_eig(mf)
@@ -47,7 +53,7 @@ class Occupations:
         if not self.follows_rule:
             return self._by_overlap(point), 0.0
         mf, system = self._mf, self._system
-        if self._is_plain:
+        if self.is_plain:
             return self._in_numpy(point)
         if self.problem.cylindrical:
             energies, orbitals = eig_by_irrep(_as_pyscf(system, point), system.basis)
@@ -78,8 +84,8 @@ class Occupations:
     def _in_numpy(self, point: Point) -> tuple[np.ndarray, float]:
         """The same as PySCF's ``eig`` and ``make_rdm1``, but all in the one BLAS that may use threads."""
         system = self._system
-        energies, vectors = np.linalg.eigh(adjoint(system.x) @ point.effective @ system.x)
-        orbitals = system.x @ vectors
+        energies, vectors = np.linalg.eigh(system.to_orthonormal(point.effective))
+        orbitals = product(system.x, vectors)
         occupations = self._mf.get_occ(energies.reshape(system.shape[:-1]), system.native(orbitals))
         occupations = np.reshape(occupations, energies.shape)
         used = occupations.any(axis=(0, 1))

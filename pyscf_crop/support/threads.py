@@ -9,10 +9,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, reduce
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
 from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
@@ -69,6 +70,17 @@ def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) 
         return [function(item) for item in items]
     with blas_threads(0):
         return list(_executor(workers(size), os.getpid()).map(function, items))
+
+
+def product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The product of these matrices, or stacks of them. Each worker takes some of its rows."""
+    size = first.shape[-2]
+    if workers(size) < 2 or size >= THREADED_BLAS:
+        return reduce(np.matmul, others, first)
+    parts = parallel_map(
+        lambda rows: reduce(np.matmul, others, first[..., rows, :]), shares(size, size), size
+    )
+    return np.concatenate(parts, axis=-2)
 
 
 def meanwhile(function: Callable[[], T], size: int) -> Callable[[], T]:

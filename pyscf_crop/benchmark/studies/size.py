@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ...mixing.rotations import rotated
+from ...mixing.rotations import Orbitals, rotated
 from ...model.response import MATRICES, ResponseModel
 from ...model.surface import Surface
 from ...scf.recognise import system_of
@@ -123,7 +123,9 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     with blas_threads(len(s)):
         begun = perf_counter()
         model = ResponseModel(mf, system, start)
-        precondition = model.preconditioner(start)  # serves until the orbitals have turned far
+        precondition = model.preconditioner(
+            Orbitals(system, start)
+        )  # serves until the orbitals have turned far
         built = perf_counter()
         surface = Surface(system, start, model)
         histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak

@@ -8,6 +8,7 @@ D0).
 
 import numpy as np
 
+from ...support.threads import product
 from .fitted import FittedExchange
 from .hypercontracted import HypercontractedIntegrals
 
@@ -44,5 +45,5 @@ class ExchangeChange:
         return integrals.exchange(change, 1)
 
     def _is_large(self, change: np.ndarray) -> bool:
-        filling = change @ self._overlap
+        filling = product(change, self._overlap)
         return bool(np.vdot(filling, filling.T) > self._large**2)

@@ -70,7 +70,8 @@ class CoarseGrid:
         self._significant = float(mol.nao)
         if len(self._parts) > 2 * SAMPLES:
             samples = self._parts[:: len(self._parts) // SAMPLES]
-            self._significant = float(np.mean([len(self._evaluate(part, 0)[1]) for part in samples]))
+            counts = parallel_map(lambda part: len(self._evaluate(part, 0)[1]), samples, self._size)
+            self._significant = float(np.mean(counts))
         self.nbytes = 0
 
     def memory(self, xc_type: str, channels: int) -> float:

@@ -80,7 +80,7 @@ class MolecularInteraction:
         self._mol, self._method = mol, method = mf.mol, Method.of(mf)
         _require_own_integrals(mf, overlap)
         self.has_exchange = method.has_exchange
-        self._overlap = overlap
+        self._overlap, self._reference = overlap, np.empty(0)
         self._least_overlap = least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
         self._bases = fitting_bases(mf, method.xc_type is not None, fitting and fitting.auxmol)
         self._pairs = OverlappingPairs(mol, negligible_product(least_overlap))
@@ -149,9 +149,12 @@ class MolecularInteraction:
         return fits if self._reaction_field is None else fits + fits @ self._reaction_field
 
     def set_reference(self, dm: np.ndarray) -> None:
+        is_new, self._reference = not np.array_equal(dm, self._reference), dm.copy()
         if self.grid:
-            self.functional.set_reference(self.grid.density(dm[:, 0].real))
-        if self._exchange:
+            if is_new:
+                self._reference_on_grid = self.grid.density(dm[:, 0].real)
+            self.functional.set_reference(self._reference_on_grid)
+        if self._exchange and is_new:
             self._exchange_changes = [
                 ExchangeChange(self._exchange, spin, self._overlap, self._least_overlap)
                 for spin in _by_spin(dm[:, 0].real)

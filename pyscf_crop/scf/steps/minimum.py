@@ -11,8 +11,10 @@ from ..filling import Occupations
 from .step import Step
 
 
-def minimum_step(surface: Surface, region: TrustRegion, fill: Occupations) -> Step:
-    """From the centre of the `region`, which is a point of the `surface`."""
+def minimum_step(
+    surface: Surface, region: TrustRegion, fill: Occupations, first: float | None = None
+) -> Step:
+    """From the centre of the `region`, which is a point of the `surface`. `first` is as in `follow`."""
     path = surface.downhill_from(region.centre, region)
-    point, solved = follow(path, region.centre, fill.problem, surface.accuracy)
+    point, solved = follow(path, region.centre, fill.problem, surface.accuracy, first)
     return Step.to(surface, fill, point, surface.energy(point), solved)

@@ -76,7 +76,7 @@ def _beside_excitation(orbitals: Orbitals) -> np.ndarray:
 def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray, norm: float) -> Point:
     """Downhill along the rotations that are free, until their residual has this `norm`."""
     system = surface.system
-    usual = surface.preconditioner(start)
+    usual = surface.preconditioner(orbitals)
 
     def constrained(point: Point) -> Point:
         return replace(point, residual=orbitals.part(point.residual, is_free))
@@ -111,7 +111,7 @@ def _preconditioner(surface: Surface, point: Point) -> Callable[[np.ndarray], np
     orbitals = Orbitals(surface.system, point)
     is_small = (orbitals.gaps < SMALLEST_GAP) & (orbitals.steps != 0)
     inverse_gaps = is_small / np.copysign(np.maximum(abs(orbitals.gaps), SMALLEST_GAP), orbitals.gaps)
-    usual = surface.preconditioner(point)
+    usual = surface.preconditioner(orbitals)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
         others = orbitals.part(usual(orbitals.part(residual, ~is_small)), ~is_small)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...mixing.rotations import Orbitals
+from ...mixing.rotations import LEAST_GAP, Orbitals
 from ...mixing.system import SAME_STATE, Point
 from ...model.surface import Surface
 from ..filling import Occupations
@@ -40,7 +40,9 @@ class Step:
         """The step to a `point` with whole occupations."""
         system = surface.system
         orbitals = Orbitals(system, point)
-        aufbau = system.distance(fill.with_shift(orbitals.settled())[0], point.dm) < SAME_STATE
+        aufbau = fill.is_plain and orbitals.homo_lumo_gap > LEAST_GAP  # which spares a diagonalisation
+        if not aufbau:
+            aufbau = system.distance(fill.with_shift(orbitals.settled())[0], point.dm) < SAME_STATE
         point = fill.shifted(orbitals.settled(ordered=system.open_shell or not aufbau))
         return cls(
             point, min(predicted, 0.0), solved, aufbau, orbitals.homo_lumo_gap, surface.model is not None
