@@ -10,6 +10,7 @@ from .compat.moved import keep_old_names
 
 if TYPE_CHECKING:
     from .diis.vector import VectorCROPDIIS
+    from .mixing.record import Cycle, Record
     from .plugin.accelerate import accelerate
     from .plugin.broken_symmetry import flip_spin
     from .plugin.solutions import SCFSolution, Solutions, solutions
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
     from .response.stability import Stability, stability
     from .scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "CROPDIIS",
     "RCROPDIIS",
     "CROPAndersonDIIS",
+    "Cycle",
+    "Record",
     "Response",
     "SCFSolution",
     "Solutions",
@@ -37,6 +40,8 @@ __all__ = [
     "stability",
 ]
 _MODULES = {
+    "Cycle": ".mixing.record",
+    "Record": ".mixing.record",
     "SCFSolution": ".plugin.solutions",
     "Solutions": ".plugin.solutions",
     "solutions": ".plugin.solutions",

@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import lib
 
 from ..linalg.subspace import Subspace
-from ..mixing.record import Cycle
+from ..mixing.record import Cycle, Record
 from ..support import checks
 from . import restart
 
@@ -65,6 +65,11 @@ class Mixer(lib.diis.DIIS):
             raise AttributeError(f"{type(self).__name__} has no option {name!r}; it has {options}")
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if not isinstance(self.record, Record):  # up to release 0.4.0 it was a plain list
+            self.record = Record(self.record)
+
     def __repr__(self) -> str:
         options = [f"{name}={getattr(self, name)!r}" for name in self._shown]
         options += [f"filename={self.filename!r}"] if self.filename else []
@@ -72,7 +77,7 @@ class Mixer(lib.diis.DIIS):
 
     def reset(self) -> None:
         """Forget the history and the record. PySCF's own loops never need this."""
-        self.record: list[Cycle] = []
+        self.record = Record()
         self._history = Subspace(0)
         self._restored: restart.State | None = None
 
@@ -155,7 +160,7 @@ class Mixer(lib.diis.DIIS):
         stdout = self.stdout or stdout or lib.StreamObject.stdout
         return lib.logger.Logger(stdout, verbose if self.verbose is None else self.verbose)
 
-    def _note(self, log: Any, record: list[Cycle], cycle: Cycle) -> None:
+    def _note(self, log: Any, record: Record, cycle: Cycle) -> None:
         record.append(cycle)
         log.info("%s: %s", type(self).__name__, cycle)
         log.debug("%s weights %s", type(self).__name__, cycle.weights)

@@ -10,8 +10,8 @@ DESCENDING = (
     "a lower state. Raise max_cycle."
 )
 STALLED = (
-    "the residual has stalled at {norm:.1e} for {window} cycles. Try another initial guess, a finer grid, "
-    "a looser conv_tol, or mf.newton()."
+    "the orbital gradient has stalled at {norm:.1e} for {window} cycles. Try another initial guess, "
+    "a finer grid, a looser conv_tol, or mf.newton()."
 )
 CUT_SHORT = "it has used up its cycles. Raise max_cycle, or loosen a tolerance that rounding cannot meet."
 WITHOUT_MODEL = " The response model chose this path, and CROPDIIS(precondition=False) takes another."
@@ -42,15 +42,14 @@ class Progress:
         """The run has gone to another state, whose residuals do not compare with the earlier ones."""
         self._smallest, self._idle = np.inf, 0
 
-    def complaint(self, modelled: bool, has_ended: bool = False) -> str | None:
-        """Why a run that has used up its cycles has not converged. Unless it is known that it `has_ended`,
-        its last cycle may yet converge, and only a long run gets a diagnosis."""
-        window = min(PATIENCE, len(self._norms) // 2) if has_ended else PATIENCE
+    def complaint(self, modelled: bool) -> str:
+        """Why a run that has used up its cycles has not converged, and what to try."""
+        window = min(PATIENCE, len(self._norms) // 2)
         recent, earlier = self._norms[-window:], self._norms[:-window]
         if earlier and window > 1:
             gains = np.array(self._gains[-window:])
             if np.count_nonzero(gains) >= window / 2:
                 return DESCENDING.format(fall=gains.sum(), window=window)
             if min(recent) > SMALLER * min(earlier):
-                return STALLED.format(norm=min(recent), window=window) + WITHOUT_MODEL * modelled
-        return CUT_SHORT if has_ended else None
+                return STALLED.format(norm=min(recent) / np.sqrt(2), window=window) + WITHOUT_MODEL * modelled
+        return CUT_SHORT

@@ -27,13 +27,14 @@ class ModelBugWarning(RuntimeWarning):
 class Guard:
     """A context in which an error ends the use of the model, and not the user's calculation.
 
-    The first error is logged, as "CROP `doing` without the response model", and sets `failed`. One that is
-    not `EXPECTED` also gives a `ModelBugWarning`. Real builds stay outside, so their errors reach the user.
+    The first error is logged, as "CROP `doing` without the response model", and sets `failed` and `reason`.
+    One that is not `EXPECTED` also gives a `ModelBugWarning`. Real builds stay outside, so their errors reach
+    the user.
     """
 
     def __init__(self, mf: Any, log: Any, doing: str) -> None:
         self._max_memory, self._log, self._doing = getattr(mf, "max_memory", 0), log, doing
-        self.failed = False
+        self.failed, self.reason = False, ""
 
     def __enter__(self) -> None:
         return None
@@ -52,6 +53,7 @@ class Guard:
     def give_up(self, error: Exception) -> None:
         if not self.failed:
             reason = error if isinstance(error, NotApplicable | Missing) else f"it failed with {error!r}"
+            self.reason = str(reason)
             say = self._log.warn if isinstance(error, Missing) else self._log.info
             if not isinstance(error, EXPECTED):
                 say, reason = self._log.warn, f"{reason}. Please report this bug."

@@ -10,7 +10,7 @@ from .interface import NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .molecule.pair_products import xc_diagonal, xc_products
 from .precision import single
-from .response import MATRICES, budget_of, lacking
+from .response import MATRICES, budget_of, describe, lacking
 
 ROWS = 512  # densities times occupied orbitals in a batch: fast matrix products, on arrays that fit the cache
 
@@ -59,7 +59,7 @@ class LinearModel:
             if self._grid:
                 self._kernel = self._spin_kernel(parts, np.reshape(mf.make_rdm1(), (-1, n, n)))
         self.lacks = lacking(mf, parts, spinors=False, projected=not kept.all())
-        self.description, self.missing = f"{parts.description}, {parts.nbytes / 1e6:.0f} MB", parts.missing
+        self.description, self.missing = describe(parts), parts.missing
 
     def __call__(self, x: list[np.ndarray], y: list[np.ndarray] | None) -> list[np.ndarray]:
         """`x` and `y` have an array [m, i, p] for each spin. No `y` is zero."""

@@ -76,7 +76,7 @@ class ResponseModel:
 
     @property
     def description(self) -> str:
-        text = f"{self._interaction.description}, {self.nbytes / 1e6:.0f} MB"
+        text = describe(self._interaction)
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
 
     def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
@@ -121,6 +121,12 @@ class ResponseModel:
             return fock if np.iscomplexobj(change) else fock.real
 
         return response
+
+
+def describe(interaction: Interaction) -> str:
+    """Its parts and its memory, for the log."""
+    megabytes = interaction.nbytes / 1e6
+    return f"{interaction.description}. It holds {f'{megabytes:.0f}' if megabytes >= 1 else 'under 1'} MB"
 
 
 def lacking(mf: Any, interaction: Interaction, spinors: bool, projected: bool) -> tuple[str, ...]:

@@ -17,8 +17,10 @@ from ..diis.vector import VectorCROPDIIS
 from ..scf.analysis import Analysis
 from ..scf.context import Announced, same
 from ..scf.diis import CROPDIIS, SCFMixer
+from ..scf.ending import Ending
 from ..scf.filling import silent_copy
 from ..scf.recognise import asks_for_a_state, has_built_in_guess
+from ..scf.summary import NOT_CONVERGED, OTHER_STATE, Tally
 from ..states.spins import SpinPattern
 from ..support import checks
 from .convergence import ConvergenceCheck
@@ -31,7 +33,6 @@ from .scanner import ScannerMixin
 from .shortcuts import PARTS, CheapBuild, obstacle
 
 SCF = TypeVar("SCF")
-UNDONE = "PySCF's last, unmixed cycle has undone the convergence. Set conv_check = False."
 SPINS_LOST = (
     "This is not the broken-symmetry state that was asked for: atoms %s have not kept their spins. With this "
     "method and geometry, that state is probably no minimum, since its electrons pair up or move."
@@ -83,6 +84,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     __name_mixin__ = "CROP"
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
+    _crop_tally: Tally | None = None  # of the call of scf() in progress; the copies that it makes share it
     _crop_cheap_build = False
     _crop_minimum: Any = None  # the density on which the last run ended, if that sought a minimum
     _crop_spins: SpinPattern | None = None  # from flip_spin
@@ -105,6 +107,17 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return kernel if kernel and kernel.owner == id(self) else None
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
+        Ending.remove_from(self)  # of a bare mixer's run that was interrupted
+        tally = Tally()
+        with attributes(self, _crop_tally=tally):
+            self._solve(dm0, tally, **kwargs)
+        is_ours = isinstance(self.diis, SCFMixer) and self.max_cycle > 0
+        if is_ours and self.verbose >= lib.logger.NOTE:
+            lib.logger.note(self, "%s", tally.line(self, self.converged, self.make_rdm1()))
+        return self.e_tot
+
+    def _solve(self, dm0: Any, tally: Tally, **kwargs: Any) -> None:
+        """The first run, and those that ``lowest`` and ``stable`` add."""
         given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
         continues = self._crop_continues or self._is_last_minimum(dm0)
         _require_supported(self, self._crop_settings)
@@ -113,13 +126,15 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         seeks_minimum = not asks_for_a_state(self, given and not continues)
         with attributes(self, _crop_continues=continues):
             analysis = self._converge(dm0, seeks_minimum, **kwargs)
-        again = partial(self._converge, seeks_minimum=True, **kwargs)
+        first, again = self.e_tot, partial(self._converge, seeks_minimum=True, **kwargs)
         with attributes(self, _crop_continues=True):
             if self._crop_settings.lowest and analysis and self._has_cause_to_search():
                 analysis, gap = go_to_lowest(self, analysis, again)
                 self._note_search(gap)
             if self._crop_settings.ends_stable:
                 follow_down(self, analysis, again)
+        if self.e_tot < first:
+            tally.remarks.append(OTHER_STATE)
         self._crop_minimum = np.asarray(self.make_rdm1()) if seeks_minimum else None
         if self._crop_spins and self.converged:
             lost = self._crop_spins.lost_by(
@@ -127,7 +142,6 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
             )
             if lost:
                 lib.logger.warn(self, SPINS_LOST, lost)
-        return self.e_tot
 
     def converge_to_minimum(self, dm0: Any) -> Analysis | None:
         """One run that seeks a minimum, whatever the level shift, and the analysis of its solution."""
@@ -161,11 +175,13 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return super().dump_flags(*args, **kwargs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-        kernel = self._own_kernel
+        kernel, tally = self._own_kernel, self._crop_tally or Tally()
         if kernel is None or len(args) < 2:
+            tally.real_builds += 1
             return super().get_veff(*args, **kwargs)
         mol, dm, *rest = args
         if cheap := kernel.cheap:
+            tally.cheap_builds += 1
             kernel.cheap, kernel.guess = None, dm
             kernel.announced.cheap_guess, kernel.announced.fitting = True, cheap.fitting
             lib.logger.info(
@@ -173,6 +189,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
             )
             with attributes(self, _crop_cheap_build=True, **cheap.attributes):
                 return super().get_veff(mol, dm)
+        tally.real_builds += 1
         kernel.announced.fitting = None  # frees its integrals
         dm_last = rest[0] if rest else kwargs.get("dm_last")
         if kernel.guess is not None and dm_last is kernel.guess:  # no increment on the cheap potential
@@ -224,11 +241,10 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
                 return analysis
         else:
             super().scf(dm0, **kwargs)
+        if run and self._crop_tally:
+            self._crop_tally.remarks += run.remarks
         if run and not self.converged:
-            complaint = run.progress.complaint(run.modelling.steps > 0, has_ended=True)
-            if run.last_cycle is not None and run.last_cycle < self.max_cycle - 1:
-                complaint = UNDONE
-            lib.logger.warn(self, "SCF is not converging: %s", complaint)
+            lib.logger.warn(self, NOT_CONVERGED, run.complaint(self.max_cycle))
         if not self.converged:
             return None
         if stable and seeks_minimum:

@@ -80,6 +80,8 @@ class ConvergenceCheck:
         loop, mf = frames.loop_variables(envs), self._mf
         by_pyscf = bool(self.rule(envs)) if callable(self.rule) else _default_rule(loop)
         run = mf.diis.run_of(mf) if loop.mf is mf else None
+        if run is not None:
+            run.record.last = float(loop.e_tot), float(loop.norm_gorb)
         if run is None or not (by_pyscf or loop.norm_gorb < loop.conv_tol_grad):
             return by_pyscf
         shift = 0.0 if self.conv_check else mf.level_shift

@@ -15,7 +15,7 @@ from pyscf import scf
 
 from ..compat import private
 from ..compat.temporary import attributes
-from ..mixing.record import Cycle
+from ..mixing.record import Record
 from ..scf.diis import CROPDIIS
 from .accelerate import Accelerated, Settings, mix_in, mixer_for
 from .on_import import OnImport
@@ -46,7 +46,7 @@ class StartCycle:
 class LastRun:
     """Stands for ``diis = True``, as any true value does for PySCF, and has the `record` of the last run."""
 
-    record: list[Cycle]
+    record: Record
 
 
 class DefaultDIIS:

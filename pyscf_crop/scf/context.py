@@ -65,6 +65,7 @@ class Loop:
     h1e: Any = None  # before any get_fock has added to it
     fock: Any = None  # the matrix that the loop has just tested for convergence
     energy: float | None = None  # and its E
+    gradient: float | None = None  # and the norm of its orbital gradient, from the second cycle on
     given_guess: bool = True
     guess: Any = None  # the density that was given
     conv_tol: float | None = None
@@ -95,6 +96,7 @@ class Loop:
             h1e=scope.h1e,
             fock=scope.fock,
             energy=scope.e_tot,
+            gradient=scope.norm_gorb,
             given_guess=scope.dm0 is not None,
             guess=scope.dm0,
             conv_tol=scope.conv_tol,

@@ -13,7 +13,7 @@ from ..mixing.record import Cycle, Event
 from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import SHORT_STEP, USUAL, TrustRegion, energy_change, usual_radius
 from ..model.surface import Surface
-from ..states.search import AS_LOW, ON_GRID
+from ..states.search import AS_LOW
 from .analysis import Analysis
 from .choice import SETTLED, StateChoice
 from .cycle import Context, Proposal, Shared
@@ -21,7 +21,7 @@ from .filling import Occupations
 from .guarded_mixing import Mixing
 from .loop_limits import OUT_OF_REACH, can_hold
 from .steps.damped_start import damped_start
-from .steps.minimum import minimum_step
+from .steps.minimum import first_step, minimum_step
 from .steps.smearing import smearing_step
 from .steps.step import Step
 
@@ -96,18 +96,17 @@ class Descent:
             return Proposal(self._mixing.matrix(context, guess), cycle)
 
         def solve(surface: Surface) -> Step:
-            plain = start = fill.as_observed(surface(*fill.with_shift(guess)), guess.effective)
+            plain = fill.as_observed(surface(*fill.with_shift(guess)), guess.effective)
             self._choice.note_start(plain)
-            if surface.model and not (problem.fractional or problem.own_guess or problem.periodic):
-                start = damped_start(surface, fill, plain)
-            if start is plain:
-                return self._local_step(surface, self._first_region(plain, fill), fill)
-            step = minimum_step(surface, self._first_region(start, fill), fill, plain.norm)
-            if not self._choice.is_among_close_states(surface, step):
-                return step
-            # The long way from the plain step often ends in another of them, which may be the lower.
-            other = minimum_step(surface, self._first_region(plain, fill), fill)
-            return step if surface.energy(step.point) < surface.energy(other.point) - ON_GRID else other
+            if problem.fractional:
+                return smearing_step(surface, self._first_region(plain, fill), fill)
+            may_damp = surface.model and not (problem.own_guess or problem.periodic)
+            if may_damp and (start := damped_start(surface, fill, plain)) is not plain:
+                step = first_step(surface, self._first_region(start, fill), fill, plain)
+                # Among close states, the long way from the plain step more often ends in the lowest.
+                if not self._choice.is_among_close_states(surface, step):
+                    return step
+            return first_step(surface, self._first_region(plain, fill), fill, plain)
 
         step = self._shared.modelling.on_surface(solve, guess, shift=fill.shift_in_problem)
         step = self._choice.after_first_step(context, fill, guess, step)

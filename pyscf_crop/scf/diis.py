@@ -4,6 +4,7 @@ import os
 import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,8 +20,10 @@ from . import resume
 from .context import Announced, Call, Loop, MixerOptions
 from .cycle import Variant
 from .driver import Run
+from .ending import Ending
 from .recognise import system_of
 from .runs import Runs
+from .summary import NOT_CONVERGED, Tally
 from .trajectory import JUMP, Trajectory, label_of
 
 
@@ -64,7 +67,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         return vars(self) | {"_runs": None, "_mf": None, "stdout": None, "_owner": (self._owner[0], None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _runs=Runs())  # a pickle of release 0.1.0 has none
+        super().__setstate__(state | {"_runs": Runs()})  # a pickle of release 0.1.0 has none
 
     def reset(self) -> None:
         """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
@@ -124,10 +127,6 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         self._note(log, run.record, cycle)
         if run.has_concluded and not had_concluded and isinstance(mf, lib.SinglePointScanner):
             self._follow_scanner(call, run, log)
-        # `accelerate` sees how the run ends, and speaks then.
-        is_last = mf is not None and loop.cycle == mf.max_cycle - 1 and not loop.announced.concludes
-        if is_last and (complaint := run.progress.complaint(run.modelling.steps > 0)):
-            log.warn("SCF is not converging: %s", complaint)
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)
         if path and history:
@@ -219,7 +218,22 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         run = Run(call, loop, system, history, self._variant, self.safeguard, log)
         self._restored = None
         self._runs.begin(run, call, loop)
+        if loop.token is not None and call.mf is not None and not loop.announced.concludes:
+            Ending(call.mf, loop.token, self._end)  # `accelerate` sees the end of its runs itself
         return run
+
+    def _end(self, loop: SimpleNamespace) -> None:
+        """Say how PySCF's `loop` has ended."""
+        mf, log = loop.mf, self._logger(loop.mf)
+        if (run := self.run_of(mf)) is None:
+            return
+        run.record.last = float(loop.e_tot), float(loop.norm_gorb)
+        has_extra_cycle = bool(loop.conv_check and (loop.scf_conv or loop.cycle < mf.max_cycle - 1))
+        builds = 1 + (loop.cycle + 1) + has_extra_cycle + sum(cycle.fock_builds for cycle in run.record)
+        if not loop.scf_conv:
+            log.warn(NOT_CONVERGED, run.complaint(mf.max_cycle))
+        if log.verbose >= lib.logger.NOTE:
+            log.note("%s", Tally(builds, remarks=run.remarks).line(mf, loop.scf_conv, loop.dm))
 
     def _new_history(self, depth: int, size: int | None = None) -> Subspace:
         return Subspace(depth, real=True)
@@ -260,9 +274,8 @@ class CROPDIIS(SCFMixer):
 
     Attributes
     ----------
-    record : list
-        One entry for each cycle of the last run, with ``kind``, ``residual_norm``, ``control_norm``,
-        ``real_norm``, ``weights``, ``safeguard``, ``model_steps`` and ``fock_builds``.
+    record : Record
+        A list with a `Cycle` for each cycle of the last run. It prints as a table, and can plot itself.
 
     Raises
     ------

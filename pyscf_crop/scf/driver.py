@@ -9,7 +9,7 @@ from pyscf import lib
 from ..mixing.fractional import with_source
 from ..mixing.history import History
 from ..mixing.progress import Progress
-from ..mixing.record import Cycle, Event
+from ..mixing.record import Cycle, Event, Record
 from ..mixing.system import Point, System
 from .context import Call, Loop, MixerOptions
 from .cycle import Algorithm, Context, Proposal, Shared, Variant
@@ -27,9 +27,14 @@ from .loop_limits import (
 from .modelling import Modelling
 from .recognise import ProblemMonitor, entropy_term
 from .steps.step import Step
+from .summary import OTHER_STATE
 from .verdicts import report_overlap, requested_density, warn_of_saddle
 
 NEARLY = 10  # times the loop's tolerances: from a point within these, the next may meet them
+UNDONE = (
+    "PySCF's last, unmixed cycle has undone the convergence, as it can with a tiny gap or a level shift. "
+    "Set conv_check = False."
+)
 
 
 class Run:
@@ -65,7 +70,7 @@ class Run:
         self._shared = Shared(system, history, variant, guarded, self.progress, self.modelling)
         self.algorithm = self._new_algorithm()
         self.events: set[Event] = set()
-        self.record: list[Cycle] = []
+        self.record = Record()
         self.step: Step | None = None
         self.source: np.ndarray | None = None
         self.breaks_degeneracy = False
@@ -86,7 +91,14 @@ class Run:
 
         self.last_cycle = loop.cycle
         self.step, self.source = proposal.step, np.array(proposal.matrix)
-        cycle = replace(proposal.cycle, model_steps=self.modelling.steps - steps_before)
+        self.record.last = None
+        cycle = replace(
+            proposal.cycle,
+            model_steps=self.modelling.steps - steps_before,
+            energy=np.nan if loop.energy is None else float(loop.energy),
+            gradient=float(self._gradient(present) if loop.gradient is None else loop.gradient),
+            action=self._action(proposal),
+        )
         if proposal.event:
             self.events.add(proposal.event)
             cycle = replace(cycle, safeguard=", ".join(filter(None, [proposal.event.value, cycle.safeguard])))
@@ -102,6 +114,36 @@ class Run:
         if problem.minimises and model and log.verbose >= lib.logger.WARN:
             return warn_of_saddle(mf, self.system, problem, last, model, bool(self.events), log)
         return 0
+
+    @property
+    def remarks(self) -> list[str]:
+        """What has happened that bears on the result, in sentences."""
+        remarks = [OTHER_STATE] if Event.STATE_TAKEN in self.events else []
+        if reason := self.modelling.reason_for_none:
+            verb = "dropped its" if self.modelling.steps else "had no"
+            remarks.append(f"It {verb} response model: {reason.rstrip('.')}.")
+        return remarks
+
+    def complaint(self, max_cycle: int) -> str:
+        """Why this run has ended without converging, and what to try."""
+        if self.last_cycle is not None and self.last_cycle < max_cycle - 1:
+            return UNDONE
+        return self.progress.complaint(self.modelling.steps > 0)
+
+    def _gradient(self, point: Point) -> float:
+        """The commutator has each element of PySCF's orbital gradient twice."""
+        return float(np.linalg.norm(self.system.commutator(point.fock, point.dm)) / np.sqrt(2))
+
+    def _action(self, proposal: Proposal) -> str:
+        """How the step was found, unless it was by mixing alone."""
+        step = proposal.step
+        if step is None:
+            return ""
+        if proposal.is_candidate:
+            return "tried another state, which the model puts lower"
+        if not step.modelled:
+            return "went downhill within the trust radius, without the model"
+        return "solved the SCF equations in the model" if step.solved else "went part of the way in the model"
 
     def _is_about_to_end(self, context: Context, proposal: Proposal) -> bool:
         """A bare mixer is not called again once the loop has converged, so it has to look ahead."""

@@ -43,6 +43,11 @@ class Modelling:
         """Evaluations of the model so far."""
         return self.model.evaluations if self.model else self._earlier_steps
 
+    @property
+    def reason_for_none(self) -> str:
+        """Why the model could not be built or has been dropped, or ""."""
+        return self._guard.reason
+
     def prepare(self, context: Context, problem: Problem) -> None:
         """Build the model, or drop it if the `problem` has no use for one."""
         if problem.as_diis:

@@ -68,7 +68,11 @@ class PeriodicInteraction:
         if cell.dimension < 3:
             self.rough.append("the vacuum around a wire or sheet")
         self.has_exchange, self.missing = bool(points), 0.0
-        self.description = f"plane waves to {cutoff:g} Eh"
+        self.description = (
+            f"Coulomb and the functional in plane waves up to {cutoff:g} Eh"
+            if method.xc_type
+            else f"Coulomb in plane waves up to {cutoff:g} Eh"
+        )
         self.nbytes = grid.nbytes
         if points:
             pairs = zip(self._unfold_operator(overlap), self._unfold_operator(fock), strict=True)

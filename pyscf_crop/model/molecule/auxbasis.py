@@ -15,7 +15,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-LEAN, FULL, MATCHED, OWN = "the lean", "the universal", "a matched", "the calculation's own"
+LEAN, FULL, MATCHED, OWN = "a reduced universal", "the universal", "PySCF's default", "the calculation's own"
 UNIVERSAL, LAST_ELEMENT = "def2-universal-jfit", 86
 # Fitting functions for each orbital function. With as many, a universal basis fits the Coulomb response to
 # about 1e-3. It has 3 in a double-zeta basis, and under 2 in a triple-zeta or diffuse one.

@@ -220,7 +220,9 @@ class FittedExchange:
     def _summed(self, function: Any, rank: int) -> np.ndarray:
         """The sum of `function` over blocks of Q."""
         n = self.tensor.shape[-1]
-        step = max(WORK // (rank * n), 1)
+        step = max(
+            WORK // 4 // (rank * n), 1
+        )  # a block is used twice, so it should fit the nearest large cache
 
         def of_share(share: np.ndarray) -> np.ndarray:
             result = np.zeros((n, n), np.float32)

@@ -93,18 +93,23 @@ class MolecularInteraction:
         if plan.points:  # first, since its set-up needs the most memory
             self._coulomb = self._exchange = self._hypercontracted(overlap, fock, plan.points)
             terms = "exchange" if plan.basis else "Coulomb and exchange" if self.has_exchange else "Coulomb"
-            parts.append(f"{terms} hypercontracted on {plan.points} points a function")
+            parts.append(f"{terms} by tensor hypercontraction ({plan.points} points for each basis function)")
         if plan.basis:
             self._coulomb, root = self._fitted_coulomb(plan.basis, fitting or getattr(mf, "with_df", None))
-            parts.insert(0, f"Coulomb in {plan.basis} fitting basis ({self._coulomb.naux} functions)")
+            parts.insert(
+                0, f"density-fitted Coulomb ({plan.basis} auxiliary basis, {self._coulomb.naux} functions)"
+            )
             if self.has_exchange and not plan.points:
                 holes, orbitals = self._holes_and_orbitals(overlap, fock)
                 self._exchange = FittedExchange(self._coulomb, root, holes, orbitals, least_overlap)
-                parts.append(f"exchange in {len(self._exchange.tensor)} natural auxiliary functions")
+                count = len(self._exchange.tensor)
+                parts.append(f"density-fitted exchange (that basis, compressed to {count} functions)")
         if self.grid and xc_type:
             self.grid.cache(xc_type)
             self.functional = functional_of(mf, method, xc_type)
-            parts.append("coarse XC grid" if xc_type == method.xc_type else "LDA on a coarse grid")
+            parts.append(
+                "the functional on a coarse grid" if xc_type == method.xc_type else "LDA on a coarse grid"
+            )
 
         if self._reaction_field is not None:
             parts.append("the solvent's reaction field")

@@ -22,6 +22,8 @@ WORTHWHILE = 0.1  # Eh; a rotation of the orbitals gains about as much for the s
 def damped_start(surface: Surface, fill: Occupations, plain: Point) -> Point:
     """The lowest point with whole occupations that damping finds, from the centre and its `plain` step."""
     system, mixed, best = surface.system, surface.centre, plain
+    if system.is_idempotent(mixed.dm):  # unlike a sum of atoms, the core guess has no good charges to keep
+        return plain
     while True:
         step, change = best.dm - mixed.dm, best.fock - mixed.fock
         slope, curvature = system.trace(mixed.fock, step), system.trace(change, step)
