@@ -45,6 +45,7 @@ class Mixer(lib.diis.DIIS):
     filename: str | None
     verbose: int | None
     stdout: Any
+    record: Record
 
     def __init__(self, dev: Any, filename: Any, **options: Any) -> None:
         if dev is not None and not hasattr(dev, "stdout"):

@@ -18,8 +18,8 @@ pytestmark = pytest.mark.usefixtures("model_at_once")
 PACKAGE = Path(pyscf_crop.__file__).parent
 
 
-def direct():
-    mf = scf.RHF(molecule())
+def direct(method=scf.RHF):
+    mf = method(molecule())
     mf._is_mem_enough = lambda: False
     return mf
 
@@ -30,8 +30,8 @@ JOBS = {
     "_to_numint1c": lambda: ks(molecule(basis="sto-3g"), "lda", dft.GKS),
     "_eri": direct,
     "_is_mem_enough": direct,
-    "_opt": direct,
-    "_bas": direct,
+    "_opt": lambda: direct(scf.GHF),
+    "_bas": lambda: scf.RHF(molecule()),
     "_finalize": direct,
     "_transfer_attrs_": direct,
     "_set_U": lambda: with_k(pbc_dft.KRKSpU, U_idx=["H 1s"], U_val=[4.0]),

@@ -1,6 +1,7 @@
 """The studies behind the measured results. ``pyscf-crop-bench --study NAME [ARGUMENTS]`` runs one.
 
-A study is a module of this package with a function ``main``. The others hold problems and molecules.
+A study is a module of this package with a function ``main``. The others hold problems, molecules, and what
+the studies have in `common`.
 """
 
 import inspect

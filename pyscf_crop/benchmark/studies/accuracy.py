@@ -1,17 +1,19 @@
 """How good the result is at the default tolerances: errors against a tightly converged run, for PySCF's
 DIIS and for accelerate with its early stop."""
 
+from functools import partial
+
 import numpy as np
-from pyscf import dft, gto, scf
+from pyscf import dft, scf
 
 from ... import accelerate
+from . import common
+from .common import print_row
 
-WATER = "O 0 0 0; H 0 .757 .587; H 0 -.8 .6"
 OZONE = "O 0 0 0; O 0 1.09 .67; O 0 -1.1 .68"
 
 
-def molecule(atom, **options):
-    return gto.M(atom=atom, basis="6-31g", verbose=0, **options)
+molecule = partial(common.molecule, basis="6-31g")
 
 
 def ks(mol, xc):
@@ -21,10 +23,10 @@ def ks(mol, xc):
 
 
 JOBS = {
-    "water, HF": lambda: scf.RHF(molecule(WATER)),
-    "water, B3LYP": lambda: ks(molecule(WATER), "b3lyp"),
-    "water cation, UHF": lambda: scf.UHF(molecule(WATER, charge=1, spin=1)),
-    "water cation, ROHF": lambda: scf.ROHF(molecule(WATER, charge=1, spin=1)),
+    "water, HF": lambda: scf.RHF(molecule()),
+    "water, B3LYP": lambda: ks(molecule(), "b3lyp"),
+    "water cation, UHF": lambda: scf.UHF(molecule(charge=1, spin=1)),
+    "water cation, ROHF": lambda: scf.ROHF(molecule(charge=1, spin=1)),
     "ozone, level shift": lambda: scf.RHF(molecule(OZONE)).set(level_shift=0.3),
     "ozone, smearing": lambda: scf.addons.smearing(ks(molecule(OZONE), "lda,vwn"), sigma=0.02),
     "LiH at 4 Å, small gap": lambda: ks(molecule("Li 0 0 0; H 0 0 4"), "pbe"),
@@ -55,6 +57,4 @@ def errors(name):
 
 def main() -> None:
     for name in JOBS:
-        print(
-            name, *(f"{key} {a:.0e} / {b:.0e}" for key, (a, b) in errors(name).items()), sep=" | ", flush=True
-        )
+        print_row(name, *(f"{key} {a:.0e} / {b:.0e}" for key, (a, b) in errors(name).items()))

@@ -8,10 +8,11 @@ It prints each method that raises, or gives other numbers, where plain PySCF doe
 import pickle
 import warnings
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pyscf import adc, ao2mo, cc, ci, fci, gto, gw, lo, mcscf, mp, mrpt, qmmm, scf, tdscf
+from pyscf import adc, ao2mo, cc, ci, fci, gw, lo, mcscf, mp, mrpt, qmmm, scf, tdscf
 from pyscf.pbc import cc as cell_cc
 from pyscf.pbc import gto as cell_gto
 from pyscf.pbc import mp as cell_mp
@@ -20,12 +21,12 @@ from pyscf.pbc.tools import k2gamma
 
 import pyscf_crop
 
-WATER = "O 0 0 0; H 0 .757 .587; H 0 -.8 .6"
+from . import common
+
 SAME = 2e-5
 
 
-def molecule(atom: str = WATER, **options: Any) -> Any:
-    return gto.M(atom=atom, basis="3-21g", verbose=0, **options)
+molecule = partial(common.molecule, basis="3-21g")
 
 
 def coarse(mf: Any) -> Any:

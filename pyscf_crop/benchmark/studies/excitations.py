@@ -3,12 +3,9 @@
 Usage: pyscf-crop-bench --study excitations [FIRST_JOB [COUNT]]
 """
 
-from statistics import median
-
-import numpy as np
-
 from ... import accelerate
 from ..products import measured
+from .common import ratios_to_pyscf, typical
 from .responses import make
 
 JOBS = (  # the form, the numbers of states, and the calculation
@@ -43,25 +40,19 @@ def compare(form, count, mf, rival):
         if name != "ours":
             line += f", above ours by {(td.e - ours.e).min():.0e} to {(td.e - ours.e).max():.0e}"
         line += " (not converged)" * (not all(td.converged))
-    return (
-        costs["ours"].products / costs["pyscf"].products,
-        costs["ours"].seconds / costs["pyscf"].seconds,
-        line,
-    )
+    return ratios_to_pyscf(costs), line
 
 
 def main(first: int = 0, count: int = len(JOBS)) -> None:
-    ratios = []
+    ratios: dict[int, list[tuple[float, float]]] = {}
     for form, counts, *job in JOBS[first : first + count]:
         mf = accelerate(make(*job))
         if mf.mol.nao > LARGE:
             mf.grids.level = 1
         mf.run()
         for states in counts:
-            *pair, line = compare(form, states, mf, rival=job[1] in ("b3lyp", "camb3lyp", "pbe0"))
-            ratios.append([states, *pair])
+            pair, line = compare(form, states, mf, rival=job[1] in ("b3lyp", "camb3lyp", "pbe0"))
+            ratios.setdefault(states, []).append(pair)
             print(form, *job, f"({mf.mol.nao})", line, flush=True)
-    for states in sorted({states for states, *_ in ratios}):
-        products, seconds = np.transpose([pair for count, *pair in ratios if count == states])
-        typical = f"products {median(products):.3f}, time {median(seconds):.3f}"
-        print(f"{states} states, median ratios: {typical}, at most {max(seconds):.2f}")
+    for states, pairs in sorted(ratios.items()):
+        print(f"{states} states, {typical(pairs)}")

@@ -6,13 +6,11 @@ The derivative integrals are the same for every solver, so they are computed onc
 PySCF with ``set_second_grids(1)``. Of the large molecule, only one atom's coupled-perturbed step is run.
 """
 
-from statistics import median
-
-import numpy as np
 from pyscf.hessian import thermo
 
 from ... import accelerate
 from ..products import measured
+from .common import ratios_to_pyscf, typical
 from .responses import make
 
 JOBS = (
@@ -61,19 +59,13 @@ def compare(job):
         line += "".join(
             f" | {name} off by {abs(f - theirs).max():.4f} cm-1" for name, f in frequencies.items()
         )
-    return (
-        costs["ours"].products / costs["pyscf"].products,
-        costs["ours"].seconds / costs["pyscf"].seconds,
-        line,
-    )
+    return ratios_to_pyscf(costs), line
 
 
 def main(first: int = 0, count: int = len(JOBS)) -> None:
     ratios = []
     for job in JOBS[first : first + count]:
-        *pair, line = compare(job)
+        pair, line = compare(job)
         ratios.append(pair)
         print(line, flush=True)
-    products, seconds = np.transpose(ratios)
-    typical = f"products {median(products):.3f}, time {median(seconds):.3f}"
-    print(f"median ratios: {typical}, at most {max(seconds):.2f}")
+    print(typical(ratios))

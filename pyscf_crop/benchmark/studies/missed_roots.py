@@ -5,9 +5,7 @@ Usage: pyscf-crop-bench --study missed_roots FIRST_SEED COUNT
 Each seed draws a reference and a form of the equations, and solves it for each number of states from 1 to 10.
 """
 
-import io
 from collections import Counter
-from contextlib import redirect_stderr
 from itertools import product
 from typing import Any
 
@@ -15,6 +13,7 @@ import numpy as np
 from pyscf import gto, qmmm
 
 from ... import accelerate
+from .common import picker, stretched, warnings_of
 from .responses import GEOMETRIES
 
 CLOSED = ("water", "ammonia", "formaldehyde", "ethylene", "carbon monoxide")
@@ -73,13 +72,10 @@ def aggregate(rng: np.random.Generator) -> Any:
 
 def draw(seed: int) -> tuple[str, Any]:
     rng = np.random.default_rng(seed)
-
-    def pick(*options: Any) -> Any:
-        return options[rng.integers(len(options))]
-
+    pick = picker(rng)
     name, xc, stretch = pick(*MOLECULES), pick(*FUNCTIONALS), rng.uniform(0.95, 1.1)
     geometry, spin, _ = MOLECULES[name]
-    atoms = [(a, stretch * np.array(xyz, float)) for a, *xyz in map(str.split, geometry.split(";"))]
+    atoms = stretched(geometry, stretch)
     basis = pick("3-21g", "6-31g", "6-31+g", "6-31++g", {a: doubly_diffuse(a) for a, _ in atoms})
     symmetry = pick(False, True) and (spin == 0 or len(atoms) > 1)
     mol = gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)
@@ -133,9 +129,8 @@ def check(seed: int, counts: Any = range(1, 11)) -> Counter:
     expected, unstable = dense_roots(td, turns)
     tally: Counter[str] = Counter()
     for count in counts:
-        td.verbose, td.stdout = 2, io.StringIO()
-        with redirect_stderr(io.StringIO()):  # PySCF repeats each warning there
-            energies, log = td.kernel(nstates=count)[0], td.stdout.getvalue()
+        with warnings_of(td) as warned:
+            energies, log = td.kernel(nstates=count)[0], warned.getvalue()
         same = len(energies) == len(expected[:count]) and abs(energies - expected[:count]).max() < SAME
         found = {
             "wrong roots": not same,

@@ -26,6 +26,7 @@ from ...support.threads import blas_threads
 from ..cases import Case, InputError
 from ..measure import measure
 from . import compact
+from .common import new_figure, print_row
 
 CORES = 16  # of the estimate
 SLEEPING_THREADS = {
@@ -96,15 +97,13 @@ def threads(method: str, *molecules: str) -> None:
             results: list[Any] = pool.starmap(measure, runs)
         diis, ours = results
         theirs, whole, mixer = diis.wall_seconds, ours.wall_seconds, ours.mixer_seconds
-        print(
+        print_row(
             f"{molecule} | {job.build().mol.nao} functions | {method}",
             f"builds {diis.fock_builds}, {ours.all_builds} | dE {ours.energy - diis.energy:.0e}",
             f"DIIS {theirs.real:.1f} s, serial {serial_share(theirs):.0%}",
             f"ours {whole.real:.1f} s, serial {serial_share(whole):.0%}",
             f"of which the mixer {mixer.real:.1f} s, serial {serial_share(mixer):.0%}",
             f"estimate for {CORES} cores {on_many_cores(whole) / on_many_cores(theirs):.2f}",
-            sep=" | ",
-            flush=True,
         )
 
 
@@ -146,12 +145,10 @@ def _filled(mf, fock, overlap):
 
 
 def model(max_memory: int, *sizes: int) -> None:
-    from matplotlib.figure import Figure
-
     n, setup, step, peak = np.array([model_alone(size, max_memory) for size in sizes]).T
     if len(n) < 2:
         return
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    figure = new_figure(9, 3.5)
     panels = {"seconds": {"set-up": setup, "one step": step}, "MB": {"peak memory": peak}}
     for axes, (unit, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for name, values in curves.items():

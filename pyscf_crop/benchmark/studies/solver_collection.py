@@ -17,6 +17,7 @@ import scipy.optimize
 
 from ...solvers import root
 from . import fixed_points, held_out, roots
+from .common import new_figure, print_row
 
 BUDGET = 3000  # evaluations
 TOL = 1e-10
@@ -64,9 +65,7 @@ def collection(variant):
 
 
 def profile(tables) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    figure = new_figure(12, 3.8)
     for axes, (kind, table) in zip(figure.subplots(1, 3, sharey=True), tables.items(), strict=True):
         factors = np.geomspace(1, 64, 300)
         for solver, counts in zip([*OURS, *SCIPY], table.T, strict=True):
@@ -83,21 +82,21 @@ def profile(tables) -> None:
 def main(variant: int = 0) -> None:
     solvers, tables = [*OURS, *SCIPY], {}
     for kind, problems in collection(variant):
-        print(f"\n{kind}", *solvers, sep=" | ")
+        print_row(f"\n{kind}", *solvers)
         rows = []
         for name, (fun, x0) in problems.items():
             rows.append(
                 [evaluations(fun, x0, solver, beta=None if kind == "roots" else 1) for solver in solvers]
             )
-            print(name, *rows[-1], sep=" | ", flush=True)
+            print_row(name, *rows[-1])
         table = tables[kind] = np.array(rows)
-        print(f"solved, of {len(table)}", *np.isfinite(table).sum(axis=0), sep=" | ")
+        print_row(f"solved, of {len(table)}", *np.isfinite(table).sum(axis=0))
         ratios = [
             table[both, 0] / column[both]
             for column in table.T
             if (both := np.isfinite(column + table[:, 0])).any()
         ]
-        print("default's evaluations over theirs", *(f"{geometric_mean(r):.2f}" for r in ratios), sep=" | ")
-        print("at most", *(f"{max(r):.2f}" for r in ratios), sep=" | ")
+        print_row("default's evaluations over theirs", *(f"{geometric_mean(r):.2f}" for r in ratios))
+        print_row("at most", *(f"{max(r):.2f}" for r in ratios))
     if find_spec("matplotlib"):
         profile(tables)

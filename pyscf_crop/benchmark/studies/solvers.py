@@ -1,7 +1,6 @@
 """The generic solvers beside SciPy's: evaluations on the paper's problems, then time and memory."""
 
 import tracemalloc
-from functools import partial
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -11,6 +10,7 @@ import scipy.optimize
 
 from ...solvers import root
 from ...solvers.paper.problems import examples
+from .common import print_row
 from .solver_collection import evaluations
 
 BUDGET = 6000  # evaluations
@@ -54,16 +54,15 @@ class Diagonal:
 
 
 def main() -> None:
-    row = partial(print, sep=" | ", flush=True)
-    row("problem", *OURS, "scipy krylov", "scipy df-sane")
+    print_row("problem", *OURS, "scipy krylov", "scipy df-sane")
     for e in examples():
         ours = [
             evaluations(e.fun, e.x0, "default", e.tol, BUDGET, beta=e.beta, **how) for how in OURS.values()
         ]
         theirs = [evaluations(e.fun, e.x0, f"scipy {name}", e.tol, BUDGET) for name in ("krylov", "df-sane")]
-        row(e.title, *ours, *theirs)
+        print_row(e.title, *ours, *theirs)
     methods = ("auto", "adaptive", "anderson", "scipy")
-    row("\nms a step (peak vectors): n", "depth", *methods)
+    print_row("\nms a step (peak vectors): n", "depth", *methods)
     for n, depth, repeats in ((10**6, 2, 3), (10**6, 5, 3), (10**6, 10, 3)):
         problem = Diagonal(n)
         times = zip(
@@ -72,4 +71,4 @@ def main() -> None:
         cells = [
             f"{median(t):.1f} ({problem.vectors(m, depth):.1f})" for m, t in zip(methods, times, strict=True)
         ]
-        row(f"{n:.0e}", depth, *cells)
+        print_row(f"{n:.0e}", depth, *cells)

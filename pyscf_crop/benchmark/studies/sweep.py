@@ -10,7 +10,7 @@ import io
 import multiprocessing
 import warnings
 from collections import Counter
-from contextlib import redirect_stderr
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from statistics import geometric_mean
 from time import process_time
@@ -24,6 +24,7 @@ from ... import CROPDIIS, accelerate
 from ...scf import filling
 from ..excitation import HOLDING_SHIFT
 from ..measure import Meter, Result
+from .common import picker, stretched, warnings_of
 
 ROUTES = {"DIIS": lambda mf: mf, "CROPDIIS()": lambda mf: mf.set(diis=CROPDIIS()), "accelerate": accelerate}
 # Element symbols, bond length in ångström, unpaired electrons.
@@ -121,10 +122,7 @@ class RandomJob:
 
 def draw(seed: int) -> RandomJob:
     rng = np.random.default_rng(seed)
-
-    def pick(*options: Any) -> Any:
-        return options[rng.integers(len(options))]
-
+    pick = picker(rng)
     stretch = pick(1, 1, 1, 1.5, 2.2)
     atoms: list[Any]
     if (kind := rng.random()) < 0.35:
@@ -136,7 +134,7 @@ def draw(seed: int) -> RandomJob:
         atoms, spin = [(a, 0, 0, 0), (b, 0, 0, stretch * float(length))], int(unpaired)
     else:
         text, spin = pick(*POLYATOMICS)
-        atoms = [(a, *(stretch * float(x) for x in xyz)) for a, *xyz in map(str.split, text.split(";"))]
+        atoms = [(symbol, *xyz.tolist()) for symbol, xyz in stretched(text, stretch)]
     electrons = sum(gto.charge(atom[0]) for atom in atoms)
     charge = pick(0, 0, 0, 1, -1) if electrons > 2 else 0
     spin = (abs(spin - 1) if charge else spin) * pick(1, 1, 1, -1)
@@ -200,11 +198,8 @@ def run(job: RandomJob, route: str) -> RunOutcome:
         last: dict[str, Any] = {}
         mf = ROUTES[route](meter.counted(job.build()))
         mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
-        log = io.StringIO()
-        if route == "CROPDIIS()":
-            mf.diis.verbose, mf.diis.stdout = 2, log
         start = process_time()
-        with redirect_stderr(io.StringIO()):  # PySCF repeats each warning there
+        with warnings_of(mf.diis) if route == "CROPDIIS()" else nullcontext(io.StringIO()) as log:
             mf.kernel()
         outcome.cannot_hold = "loop cannot hold" in log.getvalue()
         outcome.seconds = process_time() - start

@@ -18,6 +18,7 @@ from pyscf.geomopt import geometric_solver
 from ... import accelerate
 from ..cases import suite
 from ..measure import Meter, Result
+from .common import print_row
 
 CASES = {case.name: case for case in suite("everyday")}
 CONTENDERS = {
@@ -61,15 +62,13 @@ def compare(job, case, contenders):
         seconds, steps = perf_counter() - start, len(energies)
         slope = np.polyfit(np.arange(steps), energies, 1)[0]
         last = f"E {energies[-1]:.8f}" if job is optimisation else f"drift {slope * steps:.2e} Eh"
-        print(
+        print_row(
             case.name,
             name,
             f"{steps} steps",
             f"{meter.builds + meter.result.cheap_builds} builds",
             f"{seconds:.1f} s",
             last,
-            sep=" | ",
-            flush=True,
         )
 
 

@@ -18,6 +18,7 @@ from scipy.linalg import expm
 
 from ... import accelerate, stability
 from ...scf.analysis import NEGATIVE, NEGATIVE_ON_GRID
+from .common import picker, print_row, stretched
 
 MOLECULES = (  # with their bases; none has a partly filled shell that could turn
     ("H 0 0 0; H 0 0 .74", "6-31g"),
@@ -57,7 +58,7 @@ class Job:
     spare: float  # MB
 
     def build(self, stretch: float):
-        atoms = [(a, stretch * np.array(xyz, float)) for a, *xyz in map(str.split, self.atom.split(";"))]
+        atoms = stretched(self.atom, stretch)
         hubbard = {"U_idx": ["H 1s"], "U_val": [4.0]}
         if "cell" in self.kind:
             cell = pbc_gto.M(
@@ -93,8 +94,8 @@ class Job:
 
 def draw(seed: int) -> Job:
     rng = np.random.default_rng(seed)
-    atom, basis = MOLECULES[rng.integers(len(MOLECULES))]
-    xc, kind = FUNCTIONALS[rng.integers(len(FUNCTIONALS))], KINDS[rng.integers(len(KINDS))]
+    pick = picker(rng)
+    (atom, basis), xc, kind = pick(*MOLECULES), pick(*FUNCTIONALS), pick(*KINDS)
     if xc == "tpss" and atom == MOLECULES[0][0] and "cell" not in kind:
         xc = "r2scan"  # with one orbital, TPSS has a kink at equal spins, and so no Hessian
     return Job(atom, basis, xc, kind, rng.uniform(-0.04, 0.04), 2 ** rng.uniform(-2, 4))
@@ -166,7 +167,7 @@ def main(first: int, count: int) -> None:
         errors += [abs(result.eigenvalue - expected)] * near
         builds["whole search" if result.model_lacks else "confirmed"].append(result.real_products)
         numbers = f"{result.eigenvalue:.4f} ({expected:.4f}) in {result.real_products} builds"
-        print(seed, job.kind, job.xc, numbers, *result.model_lacks, "WRONG" * wrong, sep=" | ", flush=True)
+        print_row(seed, job.kind, job.xc, numbers, *result.model_lacks, "WRONG" * wrong)
     print(dict(tally), f"\nlargest error within 0.05 Eh: {max(errors, default=0):.1e} Eh")
     for name, counts in builds.items():
         if counts:

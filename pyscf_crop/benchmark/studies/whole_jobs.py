@@ -11,6 +11,7 @@ from ..cases import Case
 from ..jobs import JOBS, STATES, with_job
 from ..measure import measure
 from ..runner import WARM_UP
+from .common import new_figure, print_row
 from .responses import GEOMETRIES
 
 MOLECULES = (  # the name, method, functional, and whether the integrals are fitted
@@ -31,21 +32,17 @@ def time_ratio(job: str, basis: str, name: str, method: str, xc: str | None, fit
         raise RuntimeError(f"{ours.case}: {theirs.error or ours.error or 'not converged'}")
     assert ours.energy is not None and theirs.energy is not None
     apart = abs(np.subtract(ours.values, theirs.values)).max(initial=0)
-    print(
+    print_row(
         f"{ours.case} | builds and products {theirs.all_builds}, {ours.all_builds}",
         f"{theirs.wall_seconds:.1f} s, {ours.wall_seconds:.1f} s",
         f"dE {ours.energy - theirs.energy:.0e} | values apart by {apart:.0e}",
-        sep=" | ",
-        flush=True,
     )
     return ours.wall_seconds / theirs.wall_seconds
 
 
 def draw(ratios: np.ndarray, basis: str) -> None:
     """From the ratios of each molecule and job."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    figure = new_figure(8, 3.4)
     axes, width = figure.add_subplot(), 0.8 / len(MOLECULES)
     for index, ((name, method, xc, _), row) in enumerate(zip(MOLECULES, ratios, strict=True)):
         places = np.arange(len(JOBS)) + (index - (len(MOLECULES) - 1) / 2) * width

@@ -1,0 +1,73 @@
+"""Each quicker route through the model gives what the plain one does."""
+
+import numpy as np
+import pytest
+from helpers import cation, ks, matrices, molecule, solve
+from pyscf import lib
+
+from pyscf_crop import accelerate
+from pyscf_crop.model.molecule import exchange_change, fitted
+from pyscf_crop.model.molecule.auxbasis import universal
+from pyscf_crop.model.molecule.three_centre import OverlappingPairs, orthonormal_fit
+from pyscf_crop.model.response import ResponseModel
+from pyscf_crop.scf import descent
+from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.support import threads
+
+
+@pytest.mark.parametrize("make", [molecule, cation])
+@pytest.mark.parametrize("size", [1, -3])  # the second gives negative occupations
+def test_the_exchange_of_whole_densities_is_that_of_their_difference(make, size, monkeypatch):
+    mf = make().HF()
+    (s, before, fock), (_, after, _) = matrices(mf, 2)
+    system, wholes, of_density = system_of(s, fock, mf), [], fitted.FittedExchange.of_density
+    start = system.point(fock, before)
+    dm = start.dm + size * (system.blocks(after) - start.dm)
+    monkeypatch.setattr(
+        fitted.FittedExchange, "of_density", lambda *a: wholes.append(of_density(*a)) or wholes[-1]
+    )
+    quick = ResponseModel(mf, system, start).about(start.dm)(dm)
+    assert wholes and (wholes[-1] is None) == (size < 0)
+    monkeypatch.setattr(exchange_change, "LARGE", np.inf)
+    plain = ResponseModel(mf, system, start).about(start.dm)(dm)
+    assert abs(quick - plain).max() < 1e-3 * abs(plain).max()
+
+
+def test_the_metric_may_be_applied_to_each_density_unless_the_basis_is_nearly_dependent():
+    mol = molecule()
+    aux, dm = universal(mol), np.random.default_rng(0).normal(size=(1, mol.nao, mol.nao))
+
+    def made(least_overlap):
+        coulomb = fitted.FittedCoulomb(mol.nao, OverlappingPairs(mol, 1e-8), aux.nao)
+        coulomb.compute(aux, orthonormal_fit(aux), least_overlap)
+        return coulomb
+
+    late, early = made(0.05), made(1e-7)
+    assert abs(late.tensor - early.tensor).max() > 0.1
+    expected = early.potentials(early.fit(dm))
+    assert late.fit(dm) == pytest.approx(early.fit(dm), abs=1e-4)
+    assert late.potentials(late.fit(dm)) == pytest.approx(expected, abs=1e-4)
+    orbitals = np.eye(mol.nao, 3, dtype=np.float32)
+    assert late.half_transformed(orbitals) == pytest.approx(early.half_transformed(orbitals), abs=1e-4)
+    assert late.potentials(late.fit(dm)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_product_on_several_threads(monkeypatch):
+    monkeypatch.setattr(lib, "num_threads", lambda *_: 3)
+    a, b = np.random.default_rng(0).normal(size=(2, 2, threads.THREADED + 1, threads.THREADED + 1))
+    assert np.allclose(threads.product(a[:1], b, a), a[:1] @ b @ a)
+
+
+@pytest.mark.parametrize(
+    ("atom", "spin"), [("Cu 0 0 0; F 0 0 1.75", 0), ("Mn 0 0 0; F 0 0 1.8; F 0 0.1 -1.8", 5)]
+)
+@pytest.mark.slow
+def test_damping_shortens_the_first_step_of_a_metal_and_keeps_its_state(atom, spin, monkeypatch):
+    def run():
+        mf = solve(accelerate(ks(molecule(atom, spin=spin), "pbe0")))
+        return mf.e_tot, mf.diis.record[0].model_steps
+
+    energy, steps = run()
+    monkeypatch.setattr(descent, "damped_start", lambda surface, fill, plain: plain)
+    plain_energy, plain_steps = run()
+    assert energy == pytest.approx(plain_energy, abs=1e-7, rel=0) and steps < 0.7 * plain_steps
