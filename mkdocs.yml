@@ -2,25 +2,30 @@ site_name: pyscf-crop
 strict: true
 nav:
   - Start: index.md
-  - Installation: install.md
-  - Tutorial: tutorial.md
-  - SCF calculations: scf.md
-  - Frequencies and response: frequencies.md
-  - Excited states: excited-states.md
-  - What is supported: supported.md
-  - When a run fails: troubleshooting.md
-  - Finding the right state: states.md
-  - Stability: stability.md
-  - Delta-SCF states: delta-scf.md
-  - Other programs: other-programs.md
-  - Coupled cluster: coupled-cluster.md
-  - Generic solvers: solvers.md
-  - Your own benchmark: your-benchmark.md
-  - Measured results: benchmarks.md
-  - Method: method.md
-  - The paper: paper.md
-  - API: api.md
-  - Code: code.md
+  - First steps:
+      - Installation: install.md
+      - Tutorial: tutorial.md
+      - Recipes: recipes.md
+  - Tasks:
+      - SCF calculations: scf.md
+      - Finding the right state: states.md
+      - Stability: stability.md
+      - Delta-SCF states: delta-scf.md
+      - Frequencies and response: frequencies.md
+      - Excited states: excited-states.md
+      - Other programs: other-programs.md
+      - Coupled cluster: coupled-cluster.md
+      - Generic solvers: solvers.md
+      - Your own benchmark: your-benchmark.md
+  - Reference:
+      - Messages: troubleshooting.md
+      - Support and exceptions: supported.md
+      - API: api.md
+  - Background:
+      - Measured results: benchmarks.md
+      - Method: method.md
+      - The paper: paper.md
+      - Code: code.md
 theme:
   name: readthedocs
   highlightjs: false

@@ -31,8 +31,8 @@ def without_measurements(lines):
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     if "pyscf_ase" in PAGES[page]:
         pyscf_ase()
-    if OLD_PYSCF and page == "README.md":
-        pytest.skip("its script prints mf.cycles")
+    if OLD_PYSCF and page == "recipes.md":
+        pytest.skip("this PySCF has no Hessian in a solvent with dispersion")
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in blocks(page, "python"):

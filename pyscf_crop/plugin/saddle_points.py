@@ -65,7 +65,10 @@ def follow_down(mf: Any, analysis: Analysis | None, converge: Converge) -> None:
     log = lib.logger.new_logger(mf)
     if analysis is None:
         if mf.converged:
-            log.warn("stable=True has not checked this solution: %s", unsupported(mf) or "its state is held")
+            log.warn(
+                "stable=True has not checked this solution: %s",
+                unsupported(mf) or "it is a Delta-SCF state, which need be no minimum",
+            )
         return
     first = mf.e_tot
     for attempt in range(RESTARTS + 1):

@@ -1,9 +1,9 @@
 """When a run looks for other states, and by which moves. `states/` does the looking.
 
-There are two set points. After the first step, a minimum with a hole is refilled, as the loop itself would
-do. Once a real point lies near a minimum, the model about it is good enough to compare states, and there is a
-search if the state is in doubt. That is repeated only if the run has since gone to a state that has not been
-searched.
+It looks twice. If the first step ends with an empty level below an occupied one, the lowest levels are filled
+again, as the loop itself would do. Later, once a real point lies near a minimum, the model about that point
+is good enough to compare states. There is then a search if the state is in doubt. It is repeated only if the
+run has since gone to a state that has not been searched.
 """
 
 from dataclasses import replace

@@ -225,7 +225,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     def _end(self, loop: SimpleNamespace) -> None:
         """Say how PySCF's `loop` has ended."""
         mf, log = loop.mf, self._logger(loop.mf)
-        if (run := self.run_of(mf)) is None:
+        run = self.run_of(mf)
+        if run is None or None in (loop.cycle, loop.e_tot, loop.norm_gorb):  # as in a user's copy of the loop
             return
         run.record.last = float(loop.e_tot), float(loop.norm_gorb)
         has_extra_cycle = bool(loop.conv_check and (loop.scf_conv or loop.cycle < mf.max_cycle - 1))

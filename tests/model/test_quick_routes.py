@@ -59,7 +59,7 @@ def test_a_product_on_several_threads(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("atom", "spin"), [("Cu 0 0 0; F 0 0 1.75", 0), ("Mn 0 0 0; F 0 0 1.8; F 0 0.1 -1.8", 5)]
+    ("atom", "spin"), [("Ni 0 0 0; C 0 0 1.67; O 0 0.1 2.82", 0), ("Mn 0 0 0; F 0 0 1.8; F 0 0.1 -1.8", 5)]
 )
 @pytest.mark.slow
 def test_damping_shortens_the_first_step_of_a_metal_and_keeps_its_state(atom, spin, monkeypatch):

@@ -42,6 +42,7 @@ def direct_builds(monkeypatch):
         (lambda: scf.UHF(molecule("O 0 0 0; H 0 0 1; H 1 0 0; ghost-O 0 0 3")), 1),
         (lambda: ks(molecule(), "pbe"), 1),
         (lambda: ks(cation(), "camb3lyp", dft.UKS), 2),
+        (lambda: ks(molecule(), "hse06"), 2),
     ],
 )
 def test_the_guess_takes_no_direct_integrals_and_costs_no_further_build(make, passes, direct_builds):
