@@ -30,7 +30,9 @@ def results(folder):
 
 
 @pytest.mark.slow
-def test_every_case_builds_and_keeps_its_source():
+def test_every_case_builds_and_keeps_its_source(monkeypatch):
+    monkeypatch.setattr("pyscf.scf.hf.SCF.max_cycle", 0)  # of the ground states that excited cases start from
+    monkeypatch.setattr("pyscf.dft.gen_grid.Grids.level", 0)
     cases = [case for name in SUITES for case in suite(name)]
     assert len({case.name for case in cases}) == len(cases) and len(quick()) == 7
     cases = [case for case in cases if not (OLD_PYSCF and (case.cell or {}).get("fitting") == "multigrid")]

@@ -18,12 +18,13 @@ def stored(release):
     return pickle.loads((Path(__file__).parents[1] / f"data/objects-{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 @pytest.mark.slow
 def test_objects_keep_their_results_and_run_again(release):
     objects = stored(release)
     mf, mixer = objects["accelerated"], objects["mixer"]
     assert mf.e_tot == pytest.approx(ENERGY, abs=1e-9, rel=0) and str(mf.diis.record[0])
+    assert len(str(mf.diis.record).splitlines()) > len(mf.diis.record)
     assert mf.set(mo_coeff=None).kernel() == pytest.approx(ENERGY, abs=1e-9, rel=0)
     assert isinstance(mixer, RCROPDIIS) and mixer.space == 5 and np.isfinite(mixer.extrapolate()).all()
     assert solve(scf.UHF(cation()), mixer).converged
@@ -35,3 +36,9 @@ def test_the_options_of_accelerate_and_a_verdict_are_kept():
     again = pickle.loads(pickle.dumps(objects["accelerated"]))
     assert again._crop_settings.stable and not again._crop_settings.cheap_start
     assert isinstance(objects["stability"], Stability) and objects["stability"].stable
+
+
+def test_solutions_and_the_energies_of_a_record_are_kept():
+    objects = stored("0.5.0")
+    assert objects["solutions"][0].energy == pytest.approx(ENERGY, abs=1e-8, rel=0)
+    assert objects["mixer"].record.last[0] == pytest.approx(ENERGY, abs=1e-8, rel=0)

@@ -107,7 +107,7 @@ def test_many_electrons_get_fitted_coulomb_and_hypercontracted_exchange(monkeypa
     mf.grids.level = 2
     assert model_error(mf) < 0.02
     log = capture_log(mf, 4)
-    assert solve(accelerate(mf)).converged and "functions), exchange hypercontracted" in log.getvalue()
+    assert solve(accelerate(mf)).converged and "functions), exchange by tensor hyper" in log.getvalue()
 
 
 @pytest.fixture
@@ -175,7 +175,7 @@ def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontra
     system = system_of(s, fock, mf)
     aux = auxbasis.universal(mf.mol, lean=True)
     model = response.ResponseModel(mf, system, system.point(fock, dm))
-    assert "hypercontracted" in model.description
+    assert "hypercontraction" in model.description
     assert model.nbytes <= memory(len(s), aux.nao, interaction.POINTS * len(s), True)[0]
 
 
@@ -200,8 +200,8 @@ def test_model_shrinks_and_then_steps_aside_as_memory_runs_out(monkeypatch):
             model = response.ResponseModel(mf, system, system.point(fock, dm))
             assert model.nbytes < mf.max_memory * 1e6
             seen.append(model.description)
-    assert "matched" in seen[0] and "XC" in seen[0] and "lack" not in seen[0]
-    assert "lean" in seen[-1] and "the functional, for lack of memory" in seen[-1]
+    assert "default auxiliary" in seen[0] and "the functional on" in seen[0] and "lack" not in seen[0]
+    assert "reduced universal" in seen[-1] and "the functional, for lack of memory" in seen[-1]
 
 
 def test_too_little_memory_is_reported_with_the_amount_that_would_do(monkeypatch):

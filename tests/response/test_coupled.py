@@ -209,7 +209,7 @@ def test_the_models_products_are_near_the_real_ones(make, hypercontracted, monke
     x, y = np.random.default_rng(0).normal(size=(2, 3, len(pairs.gaps))) / pairs.gaps**2
     model, dm = LinearModel(mf, pairs.occupied, pairs.others), pairs.densities(x, y)
     real = pairs.elements(np.reshape(mf.gen_response(hermi=0)(dm[0] if pairs.restricted else dm), dm.shape))
-    assert ("hypercontracted" in model.description) == hypercontracted
+    assert ("hypercontraction" in model.description) == hypercontracted
     assert np.linalg.norm(pairs.join(model(pairs.split(x), pairs.split(y))) - real) < 0.1 * np.linalg.norm(
         real
     )
