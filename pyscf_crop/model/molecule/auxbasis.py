@@ -76,7 +76,7 @@ def fits_cores(mol: Any, aux: Any) -> bool:
         exact = mol.intor("int2e", shls_slice=own * 4).flat[0]
         three = both.intor("int3c2e", shls_slice=(*own, *own, mol.nbas + first, mol.nbas + last))[0, 0]
         metric = aux.intor("int2c2e", shls_slice=(first, last) * 2)
-        if exact - three @ np.linalg.lstsq(metric, three)[0] > CORE_ERROR * exact:
+        if exact - three @ np.linalg.lstsq(metric, three, rcond=None)[0] > CORE_ERROR * exact:
             return False
     return True
 

@@ -2,8 +2,8 @@
 
 The cost of fitted exchange grows with the rank of the density. A density has the rank of its occupied
 orbitals, and a change of it twice that. So a large change is quicker as K(D) - K(D0), with K(D0) computed
-once. In single precision that difference would lose a small change, which therefore takes the route K(D -
-D0).
+once. In single precision that difference would lose a small change. A small change is therefore computed
+directly, as K(D - D0).
 """
 
 import numpy as np

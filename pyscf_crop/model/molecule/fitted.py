@@ -220,9 +220,7 @@ class FittedExchange:
     def _summed(self, function: Any, rank: int) -> np.ndarray:
         """The sum of `function` over blocks of Q."""
         n = self.tensor.shape[-1]
-        step = max(
-            WORK // 4 // (rank * n), 1
-        )  # a block is used twice, so it should fit the nearest large cache
+        step = max(WORK // 4 // (rank * n), 1)  # a smaller block is still cached when it is used again
 
         def of_share(share: np.ndarray) -> np.ndarray:
             result = np.zeros((n, n), np.float32)
