@@ -118,6 +118,8 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def _solve(self, dm0: Any, tally: Tally, **kwargs: Any) -> None:
         """The first run, and those that ``lowest`` and ``stable`` add."""
+        if dm0 is None and self._crop_spins:
+            dm0 = self._present_density()
         given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
         continues = self._crop_continues or self._is_last_minimum(dm0)
         _require_supported(self, self._crop_settings)
@@ -145,6 +147,8 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def converge_to_minimum(self, dm0: Any) -> Analysis | None:
         """One run that seeks a minimum, whatever the level shift, and the analysis of its solution."""
+        if dm0 is None:
+            dm0 = self._present_density()
         with attributes(self, _crop_continues=True, _crop_settings=replace(self._crop_settings, stable=True)):
             analysis = self._converge(dm0, seeks_minimum=True)
         self._crop_minimum = np.asarray(self.make_rdm1())
@@ -161,13 +165,18 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     def _note_search(self, gap: float) -> None:
         """A search has put the next state this far above the lowest."""
 
+    def _present_density(self) -> Any:
+        """That of the present orbitals, or None. PySCF 2.6 would not start from them by itself."""
+        if self.mo_coeff is None or self.mo_occ is None:
+            return None
+        return self.make_rdm1()
+
     def _is_last_minimum(self, dm0: Any) -> bool:
         """Whether `dm0`, or else the present orbitals, are where the last search for a minimum ended."""
-        if self._crop_minimum is None or (dm0 is None and (self.mo_coeff is None or self.mo_occ is None)):
+        if self._crop_minimum is None or isinstance(dm0, str):
             return False
-        if isinstance(dm0, str):
-            return False
-        return same(self.make_rdm1() if dm0 is None else dm0, self._crop_minimum)
+        start = self._present_density() if dm0 is None else dm0
+        return start is not None and same(start, self._crop_minimum)
 
     def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
         """Every solver calls this as it begins."""

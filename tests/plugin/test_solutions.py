@@ -167,6 +167,12 @@ def test_flip_spin_stays_in_its_state(make, atoms, signs):
     assert high.mol.spin == 4 and high.energy_tot() == pytest.approx(energy, abs=1e-8, rel=0)
 
 
+def test_solutions_starts_from_the_present_orbitals():
+    broken = flip_spin(solve(chain(spin=4)), [0, 1])  # the alternating pattern is lower
+    found = solutions(broken, effort=0)
+    assert [-1, -1, 1, 1] in [np.sign(one.spin_populations).tolist() for one in found]
+
+
 def test_flip_spin_says_when_the_spins_pair_up():
     broken = flip_spin(solve(scf.UHF(molecule("H 0 0 0; H 0 0 .8", spin=2))), 0)
     log = capture_log(broken, 2)

@@ -43,6 +43,7 @@ def test_a_continued_run_with_a_level_shift_still_seeks_the_minimum(guess):
     assert mf.set(max_cycle=50).kernel(guess(mf)) == pytest.approx(-224.233, abs=0.01)
 
 
+@pytest.mark.skipif(OLD_PYSCF, reason="it does not start from the present orbitals")
 def test_occupations_that_the_user_has_changed_since_are_held_by_a_level_shift():
     ends = []
     for prepare in (lambda mf: mf, accelerate):
