@@ -31,6 +31,7 @@ NAMED = {
 # The wrappers of these packages add a dispersion energy, which depends on the geometry alone.
 KNOWN_PACKAGES = ("pyscf", "pyscf_crop", "builtins", "dftd3", "dftd4")
 MINNESOTA_GGA = re.compile(r"GGA_.*_(N12|SOGGA11|GAM)")  # the others are meta-GGAs
+OMEGA_B97 = re.compile(r"GGA_XC_WB97")
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,23 @@ def is_users(part: Any) -> bool:
 
 def has_rough_kernel(mf: Any) -> bool:
     """Whether the functional's second derivative needs a fine grid, as that of any meta-GGA may."""
-    if private.xc_type(mf) == "MGGA":
-        return True
+    return private.xc_type(mf) == "MGGA" or _has_part(mf, MINNESOTA_GGA)
+
+
+def varies_rapidly(mf: Any) -> bool:
+    """Whether the functional needs many radial points.
+
+    Those with a rough kernel do. So do the wB97 functionals, which are power series with large coefficients.
+    """
+    return has_rough_kernel(mf) or _has_part(mf, OMEGA_B97)
+
+
+def _has_part(mf: Any, names: re.Pattern[str]) -> bool:
+    """Whether a part of the functional has one of these `names` in Libxc."""
     from pyscf import dft
 
     used = {number for number, _ in dft.libxc.parse_xc(mf.xc)[1]}
-    return any(MINNESOTA_GGA.search(name) for name, number in dft.libxc.XC_CODES.items() if number in used)
+    return any(names.search(name) for name, number in dft.libxc.XC_CODES.items() if number in used)
 
 
 def _foreign_classes(obj: Any) -> list[str]:

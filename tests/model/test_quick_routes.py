@@ -6,7 +6,7 @@ from helpers import cation, ks, matrices, molecule, solve
 from pyscf import lib
 
 from pyscf_crop import accelerate
-from pyscf_crop.model.molecule import exchange_change, fitted
+from pyscf_crop.model.molecule import exchange_change, fitted, grid
 from pyscf_crop.model.molecule.auxbasis import universal
 from pyscf_crop.model.molecule.three_centre import OverlappingPairs, orthonormal_fit
 from pyscf_crop.model.response import ResponseModel
@@ -71,3 +71,14 @@ def test_damping_shortens_the_first_step_of_a_metal_and_keeps_its_state(atom, sp
     monkeypatch.setattr(descent, "damped_start", lambda surface, fill, plain: plain)
     plain_energy, plain_steps = run()
     assert energy == pytest.approx(plain_energy, abs=1e-7, rel=0) and steps < 0.7 * plain_steps
+
+
+@pytest.mark.parametrize(("xc", "is_rapid"), [("r2scan", True), ("wb97x", True), ("b3lyp", False)])
+def test_a_functional_that_varies_rapidly_gets_more_radial_points(xc, is_rapid, monkeypatch):
+    def gradient_after_two_builds():
+        return accelerate(molecule().RKS(xc=xc)).run(conv_tol=1e-12, max_cycle=2).diis.record.last[1]
+
+    fine = gradient_after_two_builds()
+    monkeypatch.setattr(grid, "FINE_RADIAL", 0)
+    coarse = gradient_after_two_builds()
+    assert fine < coarse / 1.5 if is_rapid else fine == pytest.approx(coarse, rel=0.1)

@@ -13,6 +13,9 @@ ANGULAR_OF_HYDROGEN, ANGULAR = 50, 110
 # From K on, under a meta-GGA (order 23). On fewer, merely turning an open d shell seems to gain 0.007 Eh.
 ANGULAR_WITH_TAU = 194
 RADIAL, RADIAL_PER_PERIOD = 20, 5
+# From Li on, a functional that varies rapidly between the atomic shells gets at least so many. That leaves a
+# third of the model's error, which often saves a build. Any other functional gains nothing by them.
+FINE_RADIAL = 37
 BLOCK = 512  # points that share a list of significant basis functions
 BOX = 3.0  # bohr; a cube of this edge holds about a block
 SIGNIFICANT = 1e-4  # of a basis function's value, times the root of the point's weight
@@ -28,13 +31,16 @@ def periods(mol: Any) -> dict[str, int]:
     }
 
 
-def _atom_grids(mol: Any, meta: bool) -> dict[str, tuple[int, int]]:
+def _atom_grids(mol: Any, meta: bool, fine: bool) -> dict[str, tuple[int, int]]:
     grids = {}
     for label, period in periods(mol).items():
         angular = ANGULAR if period else ANGULAR_OF_HYDROGEN
         if meta and period >= 3:
             angular = ANGULAR_WITH_TAU
-        grids[label] = RADIAL + RADIAL_PER_PERIOD * period, angular
+        radial = RADIAL + RADIAL_PER_PERIOD * period
+        if fine and period >= 1:
+            radial = max(radial, FINE_RADIAL)
+        grids[label] = radial, angular
     return grids
 
 
@@ -55,13 +61,16 @@ def _in_boxes(coords: np.ndarray) -> np.ndarray:
 
 
 class CoarseGrid:
-    """Takes density matrices to the grid and potentials back, once `cache` has been called."""
+    """Takes density matrices to the grid and potentials back, once `cache` has been called.
 
-    def __init__(self, mol: Any, meta: bool) -> None:
+    It has more angular points for a `meta`-GGA, and more radial ones if it is `fine`.
+    """
+
+    def __init__(self, mol: Any, meta: bool, fine: bool) -> None:
         from pyscf import dft
 
         grids = dft.gen_grid.Grids(mol)
-        grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta)
+        grids.verbose, grids.prune, grids.atom_grid = 0, _pruned, _atom_grids(mol, meta, fine)
         grids.build(sort_grids=False)
         order = _in_boxes(grids.coords)
         self._mol, self._size = mol, mol.nao

@@ -11,7 +11,7 @@ from ...support.threads import workers
 from ..frontier import frontier_orbitals, levels_and_orbitals
 from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
-from ..terms import SOLVENT
+from ..terms import SOLVENT, varies_rapidly
 from . import hypercontracted
 from .auxbasis import LEAN, OWN, fitting_bases
 from .exchange_change import ExchangeChange
@@ -84,7 +84,9 @@ class MolecularInteraction:
         self._least_overlap = least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
         self._bases = fitting_bases(mf, method.xc_type is not None, fitting and fitting.auxmol)
         self._pairs = OverlappingPairs(mol, negligible_product(least_overlap))
-        self.grid = CoarseGrid(mol, method.xc_type == "MGGA") if method.xc_type else None
+        self.grid = None
+        if method.xc_type:
+            self.grid = CoarseGrid(mol, method.xc_type == "MGGA", varies_rapidly(mf))
         plan, xc_type = self._choose(channels, budget)
 
         self._coulomb: FittedCoulomb | HypercontractedIntegrals
