@@ -63,14 +63,15 @@ class FittedStart:
     ) -> Any:
         if self.for_model is not None and self.for_model.auxmol is None:
             self.for_model.build()
-        return self._fitting.get_jk(
-            _with_orbitals(np.asarray(dm)), hermi, with_j, with_k, omega=omega or None
-        )
+        return self._fitting.get_jk(with_orbitals(dm), hermi, with_j, with_k, omega=omega or None)
 
 
-def _with_orbitals(dm: np.ndarray) -> np.ndarray:
-    """PySCF's exchange is quicker if `dm` carries its factors. Those that a guess carries may be out of
-    date."""
+def with_orbitals(dm: Any) -> np.ndarray:
+    """`dm`, tagged with factors in place of orbitals, which makes PySCF's fitted exchange far quicker.
+
+    PySCF's unrestricted guesses have no such tags, and those of a user's guess may be out of date.
+    """
+    dm = np.asarray(dm)
     if np.iscomplexobj(dm):
         return dm
     values, vectors = np.linalg.eigh(dm)

@@ -13,9 +13,10 @@ from pyscf import lib, scf
 
 from ..compat import private
 from ..compat.overrides import defining_modules
+from ..model.interface import Method
 from ..model.molecule.grid import periods
 from ..model.terms import Terms
-from .fitted_start import FittedStart
+from .fitted_start import FittedStart, with_orbitals
 
 # Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
 # as large as the model's in its first step. Level 0 errs five times as much, for want of radial points.
@@ -60,7 +61,10 @@ class CheapBuild:
             build._avoid_direct_integrals(mf)
         except private.Missing as error:
             lib.logger.warn(mf, "CROP's cheap start uses the exact integrals: %s", error)
-        return build if build.attributes else None
+        if not build.attributes:
+            return None
+        build._factorise_density(mf)
+        return build
 
     def _coarsen_grids(self, mf: Any) -> None:
         # With small_rho_cutoff, the real grid is pruned by the density of its first build.
@@ -74,6 +78,19 @@ class CheapBuild:
                 if name == "grids":
                     coarse.atom_grid = {label: CHEAP_GRID[row] for label, row in periods(mf.mol).items()}
                 self.description = ["a coarse grid"]
+
+    def _factorise_density(self, mf: Any) -> None:
+        """For the exchange of an unrestricted job that is density-fitted anyway. This is exact."""
+        from pyscf import df
+
+        is_fitted = type(getattr(mf, "with_df", None)) is df.DF
+        if is_fitted and isinstance(mf, scf.uhf.UHF) and Method.of(mf).has_exchange:
+            own_get_jk = mf.get_jk
+
+            def get_jk(mol: Any, dm: Any, *args: Any, **kwargs: Any) -> Any:
+                return own_get_jk(mol, with_orbitals(dm), *args, **kwargs)
+
+            self.attributes["get_jk"] = get_jk
 
     def _avoid_direct_integrals(self, mf: Any) -> None:
         if not mf.direct_scf or mf.direct_scf_tol >= SCREENING or getattr(mf, "with_df", None):

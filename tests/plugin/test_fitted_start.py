@@ -11,6 +11,7 @@ from pyscf import df, dft, lib, scf
 from pyscf_crop import accelerate
 from pyscf_crop.model.molecule.fitted import FittedCoulomb
 from pyscf_crop.plugin.fitted_start import FittedStart
+from pyscf_crop.plugin.shortcuts import CheapBuild
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("model_at_once")]
 
@@ -115,3 +116,19 @@ def test_a_density_that_was_edited_in_place_is_not_taken_for_its_old_orbitals(ad
     dm += added * np.eye(len(dm))
     exchange = FittedStart.of(mf).get_jk(mf.mol, dm)[1]
     assert abs(exchange - mf.get_k(dm=np.array(dm))).max() < 0.02
+
+
+@pytest.mark.parametrize("xc", ["b3lyp", "camb3lyp"])
+def test_an_unrestricted_guess_gets_factors_for_the_exchange_of_a_fitted_job(xc, monkeypatch):
+    mf = dft.UKS(cation(), xc=xc).density_fit()
+    dm, ranks, get_jk = mf.get_init_guess(), [], df.df_jk.get_jk
+    plain = mf.get_k(mf.mol, dm)
+
+    def noted(fitting, density, *args, **kwargs):
+        ranks.append(np.count_nonzero(density.mo_occ[0]))
+        return get_jk(fitting, density, *args, **kwargs)
+
+    monkeypatch.setattr(df.df_jk, "get_jk", noted)
+    quick = CheapBuild.of(mf).attributes["get_jk"](mf.mol, dm)[1]
+    assert abs(quick - plain).max() < 1e-10
+    assert solve(accelerate(mf)).converged and max(ranks) < mf.mol.nao and "get_jk" not in vars(mf)

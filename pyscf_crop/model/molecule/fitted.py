@@ -12,8 +12,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
-from ...support.threads import parallel_map, workers
+from ...support.threads import parallel_map, product, workers
 from ..precision import single
 from .three_centre import OverlappingPairs, pivoted_root
 
@@ -249,11 +250,11 @@ def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Nearly the eigenvalues and vectors of `gram` that are not weak, in rising order, and at most so many.
 
     A pivoted Cholesky factor spans them roughly, and a further product with `gram` well. That takes a fifth
-    of the time of all eigenvectors, which no threads would shorten.
+    of the time of all eigenvectors, which no threads would shorten. NumPy would work in double precision.
     """
     factor = pivoted_root(gram, WEAK / 100)[:, : most + most // 4]
-    basis = np.linalg.qr(gram @ (factor / np.linalg.norm(factor, axis=0)))[0]
-    strengths, turn = np.linalg.eigh(basis.T @ gram @ basis)
+    basis = linalg.qr(product(gram, factor / np.linalg.norm(factor, axis=0)), mode="economic")[0]
+    strengths, turn = linalg.eigh(product(basis.T, gram, basis), driver="evd")
     kept = np.flatnonzero(strengths > WEAK)[-most:]
     return strengths[kept], basis @ turn[:, kept]
 
