@@ -126,7 +126,8 @@ class Record(list[Cycle]):
         lines = [f"{'':>3}  {'energy/Eh':>16}  {self._measure:>16}  what was done next"]
         for number, (energy, size, story) in enumerate(self._rows(), 1):
             shown = f"{energy:.8f}" if np.isfinite(energy) else "-"
-            lines.append(f"{number:>3}  {shown:>16}  {size:>16.1e}  {story}".rstrip())
+            norm = f"{size:.1e}" if np.isfinite(size) else "-"
+            lines.append(f"{number:>3}  {shown:>16}  {norm:>16}  {story}".rstrip())
         return "\n".join(lines)
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:

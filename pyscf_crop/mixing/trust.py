@@ -15,7 +15,8 @@ The ratio of the real change of energy to the predicted one sets the next radius
     under 1/4    a sixteenth of the step's size, which is a quarter of its length
     over 3/4     four times the step's size, if that is more than before
 
-A radius beyond `USUAL` has to be earned anew by each step. A point that lies lower becomes the centre.
+The model can have false minima far away, so a radius beyond `USUAL` lasts for one step only. A point that
+lies lower becomes the centre.
 """
 
 from dataclasses import dataclass, replace

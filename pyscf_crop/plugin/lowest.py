@@ -17,7 +17,7 @@ CHECKED = 4  # states that get a real build after one search
 MISPLACED = 0.003  # Eh; the model's usual error in the energy of another state
 LOWER = 1e-4  # Eh; a smaller gain comes of turning an open shell on the grid
 FOUND = (
-    "lowest=True has seen %d states in the model, checked %d with real builds, and gained %.6f Eh. "
+    "lowest=True has found %d state(s) in the model, checked %d with real builds, and gained %.6f Eh. "
     "No search can prove that a solution is the lowest."
 )
 NOT_CONVERGED = "lowest=True has found a state near E = %.6f, but could not converge it. Raise max_cycle."
@@ -78,8 +78,10 @@ def with_model(mf: Any, analysis: Analysis | None) -> Analysis:
 
 
 def _built(survey: Survey, states: list[Minimum], energy: float) -> list[Candidate]:
-    """Those `states` that may lie below this `energy` and each other, after a real build. The lowest is
-    first."""
+    """Make a real build for each of the `states` that may lie below this `energy`, and sort the results.
+
+    A state is passed over if the model puts it clearly above one that has been built already.
+    """
     built: list[Candidate] = []
     for state in states:
         if energy + state.energy < min([energy - LOWER, *(one.energy for one in built)]) + MISPLACED:

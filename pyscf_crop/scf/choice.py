@@ -1,9 +1,9 @@
-"""When a run looks for other states, and by which moves. `states/` does the looking.
+"""When a run searches for other states, and by which moves. The search itself is in `states/`.
 
-It looks twice. If the first step ends with an empty level below an occupied one, the lowest levels are filled
-again, as the loop itself would do. Later, once a real point lies near a minimum, the model about that point
-is good enough to compare states. There is then a search if the state is in doubt. It is repeated only if the
-run has since gone to a state that has not been searched.
+Other states are considered at two moments. If the first step ends with an empty level below an occupied one,
+the lowest levels are filled again, as PySCF's loop would do. Later, once a real build lies near a minimum,
+the model about it is accurate enough to compare states. If the state is in doubt, a search is then made. It
+is repeated only if the run has since gone to a state that has not been searched.
 """
 
 from dataclasses import replace

@@ -83,8 +83,10 @@ class Descent:
         return None if self._choice.is_due(step) else step
 
     def retreat(self) -> Step | None:
-        """Give up this state, for the lowest other that PySCF's own loop can hold, if the search has seen
-        one."""
+        """Give up this state, because PySCF's own loop would not stay in it.
+
+        Returns the step to the lowest state in which the loop would stay, if the search has seen one.
+        """
         self._shared.history.clear()
         self.region, self._step = None, self._choice.give_up()
         return self._step

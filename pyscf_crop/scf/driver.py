@@ -200,8 +200,10 @@ class Run:
         return self.with_energy(call.mf, point, loop.energy, loop.lasting_shift)
 
     def _within_the_loops_limits(self, context: Context, proposal: Proposal) -> Proposal:
-        """The `proposal`, or another state or a fresh start as DIIS if the loop could not end where it
-        leads."""
+        """Return the `proposal`, unless PySCF's loop could not converge to the state that it leads to.
+
+        The run then goes to another state, or starts again as plain DIIS.
+        """
         self.breaks_degeneracy = breaks_degeneracy(self.system, self.problem, context.present, proposal.step)
         if context.loop.announced.ends_on_any_minimum:
             return proposal

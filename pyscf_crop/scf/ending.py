@@ -1,5 +1,7 @@
-"""How a bare mixer learns that PySCF's loop has ended. The loop tells only the SCF object's
-``post_kernel``."""
+"""How a bare mixer learns that PySCF's loop has ended.
+
+The loop does not tell its mixer. It only calls the SCF object's ``post_kernel``, so that hook is borrowed.
+"""
 
 import weakref
 from collections.abc import Callable

@@ -105,8 +105,7 @@ class Search:
         self.hop(end_of_diis(self.surface, self.fill, dm))
 
     def refill(self) -> None:
-        """While the lowest state has an empty level below an occupied one, hop to where filling that
-        leads."""
+        """Fill the lowest levels and relax, for as long as the lowest state breaks the aufbau rule."""
         for _ in range(STEPS):
             state = self.lowest
             dm = self.fill(state.orbitals.settled())[0]

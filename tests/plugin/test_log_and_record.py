@@ -173,3 +173,4 @@ def test_the_record_plots_itself(monkeypatch):
 def test_the_record_of_coupled_cluster_shows_residuals():
     record = accelerate(cc.CCSD(solve(scf.RHF(molecule(basis="sto-3g"))))).run().diis.record
     assert "residual" in str(record).splitlines()[0] and f"{record[-1].residual_norm:.1e}" in str(record)
+    assert "nan" not in str(record)  # the first amplitudes have no residual yet
