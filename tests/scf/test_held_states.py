@@ -107,9 +107,10 @@ def test_an_optimisation_follows_the_state():
 
 
 @both_routes
+@pytest.mark.parametrize("y", [0.92, 0.920001, 0.919999])  # rounding decides how near the way down passes
 @pytest.mark.slow
-def test_a_state_beyond_a_minimum_of_the_gradient_that_is_no_zero(route):
-    mol = molecule("C 0 0 0; O 0 0 1.18; H 0 0.92 -0.63", "6-31g", spin=1)
+def test_a_state_beyond_a_minimum_of_the_gradient_that_is_no_zero(route, y):
+    mol = molecule(f"C 0 0 0; O 0 0 1.18; H 0 {y} -0.63", "6-31g", spin=1)
     ground = solve(scf.UHF(mol))
     occupations = np.array(ground.mo_occ)
     occupations[0, 7:9] = 0, 1

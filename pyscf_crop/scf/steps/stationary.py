@@ -45,9 +45,9 @@ def stationary_step(surface: Surface, start: Point, fill: Occupations) -> Step |
 
     is_free = _beside_excitation(orbitals)
     is_far = start.norm > RELEASED and not is_free.all()
-    point = zero_from(_relaxed(surface, start, orbitals, is_free, RELEASED) if is_far else start)
+    point = zero_from(_relaxed(surface, start, orbitals, is_free) if is_far else start)
     if point is None and is_free.all():  # its levels obey the aufbau rule, so it may well be a minimum
-        point = zero_from(_relaxed(surface, start, orbitals, is_free, start.norm / 10))
+        point = zero_from(_flattest_downhill(surface, start, orbitals))
     if point is None:
         return None
     return Step(fill.shifted(Orbitals(system, point).settled()), surface.energy(point))
@@ -73,8 +73,8 @@ def _beside_excitation(orbitals: Orbitals) -> np.ndarray:
     return is_usual[..., :, None] & is_usual[..., None, :]
 
 
-def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray, norm: float) -> Point:
-    """Downhill along the rotations that are free, until their residual has this `norm`."""
+def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray) -> Point:
+    """Downhill along the rotations that are free, until their residual is under `RELEASED`."""
     system = surface.system
     usual = surface.preconditioner(orbitals)
 
@@ -86,8 +86,27 @@ def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.nda
 
     first = constrained(start)
     path = downhill_path(system, lambda dm: constrained(surface(dm)), lambda _: precondition, first)
-    point = end_of(islice(path, STEPS), first, norm)
+    point = end_of(islice(path, STEPS), first, RELEASED)
     return system.evaluate(point.fock, point.dm)
+
+
+def _flattest_downhill(surface: Surface, start: Point, orbitals: Orbitals) -> Point:
+    """Downhill from `start`, which has these `orbitals`, until the gradient has fallen tenfold.
+
+    The way may instead pass close by a saddle point, and go on to another state. The result is then the point
+    with the smallest gradient before that. Points close to `start` do not count, since it has no zero nearby.
+    """
+    system, precondition = surface.system, surface.preconditioner(orbitals)
+    point, flattest = start, None
+    for point, _ in islice(downhill_path(system, surface, lambda _: precondition, start), STEPS):
+        distance = system.distance(point.dm, start.dm)
+        if distance >= FARTHEST and flattest is not None:
+            return flattest
+        if point.norm < start.norm / 10:
+            break
+        if SAME_STATE < distance < FARTHEST and (flattest is None or point.norm < flattest.norm):
+            flattest = point
+    return point
 
 
 def _anderson_path(surface: Surface, start: Point) -> Path:
