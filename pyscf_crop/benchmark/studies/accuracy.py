@@ -33,6 +33,12 @@ JOBS = {
 }
 
 
+def lowest_excitation(mf):
+    """From the whole Tamm-Dancoff matrix. Whether PySCF's solver finds that root can depend on rounding."""
+    product, diagonal = mf.TDA().gen_vind(mf)
+    return np.linalg.eigvalsh(product(np.eye(diagonal.size)))[0]
+
+
 def properties(mf):
     """MP2 for Hartree-Fock, and the lowest excitation (Tamm-Dancoff), where PySCF has them."""
     mf.kernel()
@@ -43,7 +49,7 @@ def properties(mf):
         "levels": np.sort(mf.mo_energy),
     }
     if not (isinstance(mf, scf.rohf.ROHF) or hasattr(mf, "sigma")):
-        found["excitation"] = mf.TDA().run(nstates=1, conv_tol=1e-7).e[0]
+        found["excitation"] = lowest_excitation(mf)
         found |= {} if hasattr(mf, "xc") else {"MP2": mf.MP2().run().e_corr}
     return found
 
