@@ -120,7 +120,7 @@ def test_a_density_that_was_edited_in_place_is_not_taken_for_its_old_orbitals(ad
 
 @pytest.mark.parametrize("xc", ["b3lyp", "camb3lyp"])
 def test_an_unrestricted_guess_gets_factors_for_the_exchange_of_a_fitted_job(xc, monkeypatch):
-    mf = dft.UKS(cation(), xc=xc).density_fit()
+    mf = dft.UKS(cation(), xc=xc).density_fit().set(small_rho_cutoff=0)
     dm, ranks, get_jk = mf.get_init_guess(), [], df.df_jk.get_jk
     plain = mf.get_k(mf.mol, dm)
 

@@ -254,7 +254,8 @@ def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """
     factor = pivoted_root(gram, WEAK / 100)[:, : most + most // 4]
     basis = linalg.qr(product(gram, factor / np.linalg.norm(factor, axis=0)), mode="economic")[0]
-    strengths, turn = linalg.eigh(product(basis.T, gram, basis), driver="evd")
+    driver = "evd" if basis.shape[1] > 1 else "ev"  # in SciPy 1.12, "evd" fails on a single element
+    strengths, turn = linalg.eigh(product(basis.T, gram, basis), driver=driver)
     kept = np.flatnonzero(strengths > WEAK)[-most:]
     return strengths[kept], basis @ turn[:, kept]
 
