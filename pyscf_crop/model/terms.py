@@ -115,6 +115,8 @@ def _has_part(mf: Any, names: re.Pattern[str]) -> bool:
     """Whether a part of the functional has one of these `names` in Libxc."""
     from pyscf import dft
 
+    if is_users(private.numint(mf)):  # its name need not be one that Libxc knows
+        return False
     used = {number for number, _ in dft.libxc.parse_xc(mf.xc)[1]}
     return any(names.search(name) for name, number in dft.libxc.XC_CODES.items() if number in used)
 

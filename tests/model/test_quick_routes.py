@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import cation, ks, matrices, molecule, solve
-from pyscf import lib
+from helpers import OLD_PYSCF, cation, ks, matrices, molecule, solve
+from pyscf import dft, lib
 
 from pyscf_crop import accelerate
 from pyscf_crop.model.molecule import exchange_change, fitted, grid
@@ -82,3 +82,13 @@ def test_a_functional_that_varies_rapidly_gets_more_radial_points(xc, is_rapid, 
     monkeypatch.setattr(grid, "FINE_RADIAL", 0)
     coarse = gradient_after_two_builds()
     assert fine < coarse / 1.5 if is_rapid else fine == pytest.approx(coarse, rel=0.1)
+
+
+@pytest.mark.skipif(OLD_PYSCF, reason="its own builds ignore a functional from define_xc_")
+def test_a_users_functional_with_a_name_of_its_own_gets_a_model():
+    def evaluate(_, rho, *args, **kwargs):
+        return dft.libxc.eval_xc("pbe", rho, *args, **kwargs)
+
+    mf = molecule().RKS().define_xc_(evaluate, "GGA").set(xc="mine", nlc=False)
+    assert accelerate(mf).run().converged and mf.diis.record[0].model_steps
+    assert mf.e_tot == pytest.approx(molecule().RKS(xc="pbe").kernel(), abs=1e-8, rel=0)
