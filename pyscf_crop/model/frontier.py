@@ -4,6 +4,10 @@ import numpy as np
 
 WIDTH = 0.3  # Eh; about a HOMO-LUMO gap
 DEPENDENT = 1e-5  # eigenvalue of the overlap below which a fit in single precision cannot use a direction
+# Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
+CORE_DEPTH = 1.0
+NEARLY_OCCUPIED = 0.1  # Eh above the highest occupied level of a guess; such a level may end up occupied
+OCCUPIED = 0.5  # electrons, from which a natural orbital is nearer to singly occupied than to empty
 
 
 def levels_and_orbitals(
@@ -31,3 +35,36 @@ def frontier_orbitals(
     levels, orbitals = levels_and_orbitals(overlap, fock, dependent)
     homo = int(np.clip(round(electrons / 2), 1, len(levels))) - 1
     return orbitals, 1 / (np.minimum(abs(levels - levels[homo : homo + 2].mean()), reach) + WIDTH)
+
+
+class ImportantOrbitals:
+    """Those of `fock` whose products the exchange must describe, for so many `occupied` orbitals.
+
+    Attributes
+    ----------
+    holes : ndarray
+        The orbitals that are or may become occupied.
+    weighted : ndarray
+        All orbitals, each multiplied by the root of its response.
+    """
+
+    def __init__(self, overlap: np.ndarray, fock: np.ndarray, occupied: int, dependent: float) -> None:
+        levels, orbitals = levels_and_orbitals(overlap, fock, dependent)
+        above_homo = levels - levels[np.clip(occupied, 1, len(levels)) - 1]
+        self._overlap, self._empty = overlap, orbitals[:, above_homo > NEARLY_OCCUPIED]
+        self.holes = orbitals[:, above_homo <= NEARLY_OCCUPIED]
+        self.weighted = orbitals / np.sqrt(above_homo.clip(0) + CORE_DEPTH)
+
+    def add_holes(self, dm: np.ndarray) -> bool:
+        """Add the orbitals that the total density `dm` fills outside the `holes`, and say if there were any.
+
+        The levels of a poor guess, or of a metal's d shell, can be far from their final order.
+        """
+        projector = self._overlap @ self._empty
+        occupations, natural = np.linalg.eigh(projector.T @ dm @ projector)
+        is_filled = occupations > OCCUPIED
+        if not is_filled.any():
+            return False
+        self.holes = np.hstack([self.holes, self._empty @ natural[:, is_filled]])
+        self._empty = self._empty @ natural[:, ~is_filled]
+        return True

@@ -62,6 +62,8 @@ class ResponseModel:
             )
         self.accuracy, self.evaluations = self._interaction.accuracy, 0
         self.missing = self._interaction.missing
+        # The first density is passed over, since a sum of atoms fills orbitals that no solution does.
+        self._covered = point.dm.copy()
         dependent = 0.0 if isinstance(mf, scf.dhf.DHF) else self._interaction.dependent
         self._resolved = _resolved_part(system, dependent)
         method = Method.of(mf)
@@ -105,7 +107,11 @@ class ResponseModel:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
         precision costs relative accuracy only, however close to convergence."""
         interaction, resolved = self._interaction, self._resolved
-        interaction.set_reference(self._spin.channels(reference))
+        about = self._spin.channels(reference)
+        if isinstance(interaction, MolecularInteraction) and not np.array_equal(reference, self._covered):
+            interaction.cover(about[0, 0].real)
+            self._covered = reference.copy()
+        interaction.set_reference(about)
 
         def response(dm: np.ndarray) -> np.ndarray:
             self.evaluations += 1

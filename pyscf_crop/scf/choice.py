@@ -108,6 +108,7 @@ class StateChoice:
                 search.shake()
             if atoms and not is_closed:
                 search.polarise()
+                search.recouple()
         if not context.loop.announced.ends_on_any_minimum:
             steps = (_step_to(surface, fill, state) for state in search.minima)
             held = (other for other in steps if can_hold(self._system, self._problem, other))

@@ -20,6 +20,7 @@ from ..model.self_consistent import diis_path
 from ..model.surface import Fill, Surface
 from .moves import Frontier
 from .orientation import Orientation
+from .recoupling import recoupled
 from .spins import Atoms
 
 RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotation is soft
@@ -85,6 +86,7 @@ class Search:
         self.minima = [self.first]
         self._frontiers: dict[int, Frontier] = {}
         self._patterns: dict[int, Iterator[Point]] = {}
+        self._recoupled: Minimum | None = None
 
     @property
     def lowest(self) -> Minimum:
@@ -143,6 +145,14 @@ class Search:
             if self._has_low_excitations(self.lowest):
                 self.hop(self.surface(self.next_pattern(self.lowest)))
 
+    def recouple(self) -> None:
+        """Exchange the spins of two unpaired electrons in the lowest state, unless that has been tried."""
+        assert self._atoms is not None
+        while self.lowest is not self._recoupled:
+            self._recoupled = self.lowest
+            if (point := recoupled(self.surface, self.lowest.point, self._atoms)) is not None:
+                self.hop(self.surface(self.fill(point)[0]))
+
     def next_pattern(self, state: Minimum) -> np.ndarray:
         """The density with the next pattern of spins that has not been tried from this `state`."""
         assert self._atoms is not None
@@ -153,7 +163,7 @@ class Search:
         """Relax the orbitals from `start`, and keep the minimum if it is a new one."""
         if (point := self._relaxed(start)) is not None:
             state = self._minimum(point)
-            if not any(map(state.is_like, self.minima)):
+            if not any(state.is_like(known, self._same_energy) for known in self.minima):
                 self.minima = sorted([*self.minima, state], key=lambda state: state.energy)
 
     def placed(self, state: Minimum, orientation: Orientation | None) -> Minimum:
@@ -164,6 +174,15 @@ class Search:
         start = self.surface(dm)
         other = self._minimum(end_of(islice(self.surface.downhill_from(start), STEPS), start, RELAXED))
         return other if other.energy < state.energy + ON_GRID else state
+
+    @property
+    def _same_energy(self) -> float:
+        """How far apart the model may put two copies of one state. That is more on a grid, and in an atom
+        or a linear molecule, whose shells can point in directions that the model fits less well."""
+        model, atoms = self.surface.model, self._atoms
+        if model and atoms and not (model.has_functional or atoms.lie_on_a_line):
+            return AS_LOW
+        return ON_GRID
 
     def _relaxed(self, start: Point) -> Point | None:
         """None if it falls back into a known minimum, or is given up as too high."""

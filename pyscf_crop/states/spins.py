@@ -17,6 +17,7 @@ from ..model.spin import PAULI
 MAGNETIC = 0.1
 ACTIVE = 0.3  # share of the most magnetic atom's weight, from which an atom's spin is chosen too
 NOISE = 0.5  # size of the potential's random part, relative to that with the atom's sign
+BENT = 0.01  # bohr off the axis; less does not fix the direction of a pi orbital
 MOST_CENTRES = 8  # whose patterns are all ranked; there are 2^8
 
 
@@ -50,6 +51,8 @@ class Atoms:
         coords, self._electrons, self._spin = mol.atom_coords(), mol.nelectron, mol.spin
         distances = np.linalg.norm(coords - coords[:, None], axis=-1)
         self._closeness = 1 / np.where(distances > 0, distances, np.inf)
+        nuclei = coords[mol.atom_charges() > 0]
+        self.lie_on_a_line = len(nuclei) < 3 or np.linalg.matrix_rank(nuclei - nuclei[0], tol=BENT) < 2
 
     @classmethod
     def of_molecule(cls, mol: Any, overlap: np.ndarray) -> "Atoms":
@@ -69,6 +72,16 @@ class Atoms:
     def operator(self, weights: np.ndarray) -> np.ndarray:
         """The sum of the projectors on the atoms, each with its weight, in the atomic orbitals."""
         return (self._root * weights[self._owners]) @ self._root
+
+    def localised(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A molecule's real `orbitals`, mixed so that each lies on few atoms, and the main atom of each.
+
+        They become the eigenvectors of the operator that gives each atom its index.
+        """
+        lowdin = self._root[0] @ orbitals
+        mixing = np.linalg.eigh(lowdin.T * self._owners @ lowdin)[1]
+        owners = [np.bincount(self._owners, column**2).argmax() for column in (lowdin @ mixing).T]
+        return orbitals @ mixing, np.array(owners, int)
 
     def spin_pattern(self, dm: np.ndarray) -> float:
         """sum m_A . m_B / r_AB over the pairs of atoms. No symmetry changes it, but turning one spin over

@@ -16,7 +16,7 @@ def explore(search: Search, hops: int) -> Iterator[None]:
     """Make so many `hops`, and yield after each, so that the caller can show the progress.
 
     Every second hop tries a pattern of spins, which is the move that leads furthest. So does any hop whose
-    own move does not exist, as in a cell.
+    own move does not exist, as in a cell. A new lowest state that breaks Hund's rule gets a further hop.
     """
     swaps: dict[int, Iterator[np.ndarray]] = {}
     may_swap = search.surface.system.has_symmetry and search.problem.free_occupations
@@ -30,6 +30,8 @@ def explore(search: Search, hops: int) -> Iterator[None]:
             else:
                 dm = frontier.shaken(search.random, WIDER * SPREAD if is_second_kind else SPREAD)
         search.hop(search.surface(search.next_pattern(state) if dm is None else dm))
+        if not search.problem.periodic:
+            search.recouple()
         yield
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import WATER, capture_log, cation, count_builds, ks, matrices, model_error, molecule, solve
 from pyscf import dft, lib, scf
+from scipy import linalg
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.model import response
@@ -248,3 +249,23 @@ def test_model_leaves_no_trace_on_the_calculation():
     mixer.update(*call, mf, f_prev=call[2])
     assert mixer.record[0].model_steps and (mf.entropy, mf.scf_summary) == before
     assert all(line.startswith("CROP") for line in log.getvalue().splitlines())
+
+
+def test_exchange_is_compressed_anew_for_orbitals_that_the_guess_left_empty():
+    """The levels of the core guess of stretched HCO leave oxygen's 2p shell empty. A model that is made
+    for them alone misjudges the energy of turning a spin over in that shell by 0.18 Eh."""
+    mf = scf.UHF(molecule("C 0 0 0; O 0 0 2.6; H 0 2 -1.4", spin=1))
+    guess, s = mf.get_init_guess(key="1e"), mf.get_ovlp()
+    system = system_of(s, mf.get_fock(dm=guess), mf)
+    model = response.ResponseModel(mf, system, system.point(mf.get_fock(dm=guess), guess))
+
+    def atomic(*spins):
+        root = np.linalg.inv(linalg.sqrtm(s))
+        orbitals = [root[:, mf.mol.search_ao_label(["[CO] [12]s", *own])] for own in spins]
+        dm = np.array([c @ c.T for c in orbitals])
+        return system.point(mf.get_fock(dm=dm), dm)
+
+    start = atomic(["O 2px", "O 2pz"], ["O 2py", "O 2pz"])
+    end = atomic(["O 2pz"], ["O 2px", "O 2py", "O 2pz"])
+    error = model.about(start.dm)(end.dm) - (end.fock - start.fock)
+    assert abs(system.trace(error, end.dm - start.dm) / 2) < 0.01

@@ -78,3 +78,12 @@ def test_a_broken_symmetry_guess_is_respected():
     mol = molecule("H 0 0 0; H 0 0 2.5")
     guess = np.array([np.diag([1.0, 0, 0, 0]), np.diag([0, 0, 1.0, 0])])
     assert accelerate(scf.UHF(mol)).kernel(guess) == pytest.approx(scf.UHF(mol).kernel(guess), abs=1e-8)
+
+
+@pytest.mark.parametrize("route", ["instance", "accelerate"])
+@pytest.mark.slow
+def test_stretched_formyl_from_the_core_guess_gets_a_triplet_oxygen(route):
+    """With the spins of oxygen cancelling, it would end at -112.91 Eh."""
+    mol = molecule("C 0 0 0; O 0 0 2.6; H 0 2.02 -1.39", spin=1)
+    mf = solve(ROUTES[route](scf.UHF(mol)), init_guess="1e", max_cycle=100)
+    assert mf.converged and mf.e_tot < -112.95

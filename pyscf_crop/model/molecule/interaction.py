@@ -8,7 +8,7 @@ import numpy as np
 
 from ...compat import private
 from ...support.threads import workers
-from ..frontier import frontier_orbitals, levels_and_orbitals
+from ..frontier import CORE_DEPTH, ImportantOrbitals, frontier_orbitals
 from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
 from ..terms import SOLVENT, varies_rapidly
@@ -34,9 +34,6 @@ from .three_centre import (
     pivoted_root,
 )
 
-# Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
-CORE_DEPTH = 1.0
-NEARLY_OCCUPIED = 0.1  # Eh above the highest occupied level of a guess; such a level may end up occupied
 MANY_ELECTRONS = 180  # from so many on, hypercontracted exchange takes under a third of the time of fitted
 POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis function
 NO_EXCHANGE = 1e-5  # a share of exact exchange that is left out
@@ -91,19 +88,21 @@ class MolecularInteraction:
 
         self._coulomb: FittedCoulomb | HypercontractedIntegrals
         self._exchange: FittedExchange | HypercontractedIntegrals | None = None
+        self._exchange_changes: list[ExchangeChange] = []
         parts = []
         if plan.points:  # first, since its set-up needs the most memory
             self._coulomb = self._exchange = self._hypercontracted(overlap, fock, plan.points)
             terms = "exchange" if plan.basis else "Coulomb and exchange" if self.has_exchange else "Coulomb"
             parts.append(f"{terms} by tensor hypercontraction ({plan.points} points for each basis function)")
         if plan.basis:
-            self._coulomb, root = self._fitted_coulomb(plan.basis, fitting or getattr(mf, "with_df", None))
+            fitting = fitting or getattr(mf, "with_df", None)
+            self._coulomb, self._root = self._fitted_coulomb(plan.basis, fitting)
             parts.insert(
                 0, f"density-fitted Coulomb ({plan.basis} auxiliary basis, {self._coulomb.naux} functions)"
             )
             if self.has_exchange and not plan.points:
-                holes, orbitals = self._holes_and_orbitals(overlap, fock)
-                self._exchange = FittedExchange(self._coulomb, root, holes, orbitals, least_overlap)
+                self._important = ImportantOrbitals(overlap, fock, max(mol.nelec), self.dependent)
+                self._exchange = self._compressed_exchange()
                 count = len(self._exchange.tensor)
                 parts.append(f"density-fitted exchange (that basis, compressed to {count} functions)")
         if self.grid and xc_type:
@@ -154,6 +153,14 @@ class MolecularInteraction:
     def solvated(self, fits: np.ndarray) -> np.ndarray:
         """Fitted densities [m, P], with the charges that they draw in the solvent."""
         return fits if self._reaction_field is None else fits + fits @ self._reaction_field
+
+    def cover(self, dm: np.ndarray) -> None:
+        """Compress the exchange anew, if the total density `dm` fills orbitals that it was not made for."""
+        if isinstance(self._exchange, FittedExchange) and self._important.add_holes(dm):
+            self.nbytes -= self._exchange.nbytes
+            self._exchange, self._exchange_changes, self._reference = None, [], np.empty(0)  # frees it first
+            self._exchange = self._compressed_exchange()
+            self.nbytes += self._exchange.nbytes
 
     def set_reference(self, dm: np.ndarray) -> None:
         is_new, self._reference = not np.array_equal(dm, self._reference), dm.copy()
@@ -213,11 +220,10 @@ class MolecularInteraction:
             root = pivoted_root(exchange_operator(aux, fit, method), NO_EXCHANGE)
         return coulomb, root
 
-    def _holes_and_orbitals(self, overlap: np.ndarray, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The orbitals that are or may become occupied; and all, weighted by the root of their response."""
-        levels, orbitals = levels_and_orbitals(overlap, fock, self.dependent)
-        above_homo = levels - levels[np.clip(max(self._mol.nelec), 1, len(levels)) - 1]
-        return orbitals[:, above_homo <= NEARLY_OCCUPIED], orbitals / np.sqrt(above_homo.clip(0) + CORE_DEPTH)
+    def _compressed_exchange(self) -> FittedExchange:
+        assert isinstance(self._coulomb, FittedCoulomb)
+        holes, weighted = self._important.holes, self._important.weighted
+        return FittedExchange(self._coulomb, self._root, holes, weighted, self._least_overlap)
 
     def _hypercontracted(
         self, overlap: np.ndarray, fock: np.ndarray, points: int
