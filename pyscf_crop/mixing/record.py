@@ -24,8 +24,8 @@ IN_WORDS = {
     Event.STAGNATION.value: "progress has stalled",
     Event.BUILD_CHANGED.value: "the energy no longer fits the earlier Fock matrices, so it forgot them",
     Event.CONTROL_PARTED.value: "",  # this changes only what the history keeps
-    Event.STATE_TAKEN.value: "this state is lower than the last, so it stays here",
-    Event.STATE_REFUSED.value: "this state is no lower than the last, so it went back",
+    Event.STATE_TAKEN.value: "this state should end lower than the last, so it stays here",
+    Event.STATE_REFUSED.value: "this state would end no lower than the last, so it went back",
     "far": "",  # these two are the reasons of VectorCROPDIIS
     "residual jumped": "the residual has jumped, so it forgot the earlier vectors",
 }
