@@ -45,9 +45,11 @@ def run(store: Store, cases: list[Case], mixers: list[str], jobs: int) -> None:
                     idle.append(pool)
                     store.add(result)
                     progress.update()
-    finally:
+    except BaseException:  # Ctrl-C too: a job that may take hours is not waited for
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
+        raise
+    finally:
         for pool in [*idle, *(pool for pool, _ in running.values())]:
             pool.shutdown()
 
