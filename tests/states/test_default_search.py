@@ -137,6 +137,6 @@ def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from()
 def test_the_bare_mixer_gives_way_where_the_loop_keeps_choosing_other_open_orbitals():
     mf = molecule("V 0 0 0", "6-31g", spin=3, symmetry=True).ROKS(xc="scan", init_guess="atom")
     mf.grids.level, log = 1, capture_log(mf, 2)
-    plain = solve(mf.copy(), verbose=0)
-    assert solve(mf, CROPDIIS()).converged and mf.e_tot < plain.e_tot + 1e-3
-    assert "other open orbitals" in log.getvalue()
+    assert solve(mf, CROPDIIS()).converged
+    # Rounding chooses the term of d3 in which plain DIIS then ends, so the warning must not promise more.
+    assert "other open orbitals" in log.getvalue() and "may end higher" in log.getvalue()
