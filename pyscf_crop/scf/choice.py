@@ -85,7 +85,10 @@ class StateChoice:
         lower = self._shared.modelling.on_surface(
             partial(look, context, fill, step), centre, shift=fill.shift_in_problem
         )
-        self._searched += [other.point.dm for other in lower]
+        # Without a point group, rotations lead from a state that is taken to the terms around it. With one,
+        # only swaps do, so that state needs a search of its own, in the model about its own real build.
+        if not (self._may_hop and self._swaps_between_irreps):
+            self._searched += [other.point.dm for other in lower]
         return lower
 
     def give_up(self) -> Step | None:
@@ -102,7 +105,7 @@ class StateChoice:
         search.refill()
         if surface.model and self._may_hop:
             is_closed = self._is_closed_shell(search.lowest.point.dm)
-            if is_closed or (self._system.has_symmetry and self._problem.free_occupations):
+            if is_closed or self._swaps_between_irreps:
                 search.swap(is_closed)
             if not is_closed:
                 search.shake()
@@ -145,6 +148,11 @@ class StateChoice:
     def _may_hop(self) -> bool:
         """A user's guess has chosen the state. In a cell, moving one electron is no way to another state."""
         return not (self._problem.own_guess or self._problem.periodic)
+
+    @property
+    def _swaps_between_irreps(self) -> bool:
+        """Whether there is a point group, and the user has left the electrons of each irrep open."""
+        return self._system.has_symmetry and self._problem.free_occupations
 
     def _is_in_doubt(self, step: Step) -> bool:
         if self._problem.fractional:

@@ -134,6 +134,18 @@ def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from()
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("atom", "spin", "method", "guess", "energy_of_diis"),
+    [("V", 3, "ROKS", "minao", -943.8738), ("Ni", 2, "UKS", "atom", -1508.1441)],
+)
+def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(atom, spin, method, guess, energy_of_diis):
+    """One search from the first minimum ends 19 mEh too high in vanadium, and 5 mEh in nickel."""
+    mf = getattr(molecule(f"{atom} 0 0 0", "6-31g", spin=spin, symmetry=True), method)(xc="scan")
+    mf.init_guess, mf.grids.level = guess, 1
+    assert solve(accelerate(mf)).converged and mf.e_tot < energy_of_diis + 1e-3
+
+
+@pytest.mark.slow
 def test_the_bare_mixer_gives_way_where_the_loop_keeps_choosing_other_open_orbitals():
     mf = molecule("V 0 0 0", "6-31g", spin=3, symmetry=True).ROKS(xc="scan", init_guess="atom")
     mf.grids.level, log = 1, capture_log(mf, 2)
