@@ -135,14 +135,32 @@ def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from()
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("atom", "spin", "method", "guess", "energy_of_diis"),
-    [("V", 3, "ROKS", "minao", -943.8738), ("Ni", 2, "UKS", "atom", -1508.1441)],
+    ("atom", "spin", "method", "guess", "term_of_diis"),
+    [
+        (
+            "V",
+            3,
+            "ROKS",
+            "minao",
+            {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)},
+        ),
+        ("Ni", 2, "UKS", "atom", {"d-2": (1, 0), "d-1": (1, 1), "d+0": (1, 0), "d+1": (1, 1), "d+2": (1, 1)}),
+    ],
+    ids=["V", "Ni"],
 )
-def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(atom, spin, method, guess, energy_of_diis):
-    """One search from the first minimum ends 19 mEh too high in vanadium, and 5 mEh in nickel."""
-    mf = getattr(molecule(f"{atom} 0 0 0", "6-31g", spin=spin, symmetry=True), method)(xc="scan")
-    mf.init_guess, mf.grids.level = guess, 1
-    assert solve(accelerate(mf)).converged and mf.e_tot < energy_of_diis + 1e-3
+def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(atom, spin, method, guess, term_of_diis):
+    """One search from the first minimum ends 19 mEh too high in vanadium, and 5 mEh in nickel.
+
+    The energy of DIIS's term is computed, because PySCF's versions differ in their radial grids.
+    """
+
+    def job():
+        mf = getattr(molecule(f"{atom} 0 0 0", "6-31g", spin=spin, symmetry=True), method)(xc="scan")
+        mf.init_guess, mf.grids.level = guess, 1
+        return mf
+
+    reference, mf = solve(job(), irrep_nelec=term_of_diis), solve(accelerate(job()))
+    assert reference.converged and mf.converged and mf.e_tot < reference.e_tot + 1e-3
 
 
 @pytest.mark.slow
