@@ -3,11 +3,14 @@
 A later PySCF may drop any of them. What needs one then raises `Missing`, and its caller steps aside.
 """
 
+import os
+import tempfile
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
 
 class Missing(Exception):
@@ -50,6 +53,32 @@ def fitted_integrals(fitting: Any) -> np.ndarray | None:
     """The tensor of a ``with_df``, if it is in memory. Only some kinds of fitting have one."""
     tensor = getattr(fitting, "_cderi", None)
     return tensor if isinstance(tensor, np.ndarray) else None
+
+
+def fitting_files(part: Any, copied: Callable[[str], Any]) -> dict[str, Any]:
+    """The attributes that give a copy of a ``with_df`` files of its own. `copied` copies a file.
+
+    The original writes to its ``_cderi_to_save`` at each new geometry. Any other file is only read.
+    """
+    if (target := vars(part).get("_cderi_to_save")) is None:
+        return {}
+    files = {"_cderi_to_save": lib.NamedTemporaryFile(dir=lib.param.TMPDIR)}
+    path, source = getattr(target, "name", target), getattr(part._cderi, "name", part._cderi)
+    if isinstance(source, str) and os.path.realpath(source) == os.path.realpath(path):
+        files["_cderi"] = copied(path)
+    return files
+
+
+def is_screening_data(value: Any) -> bool:
+    return isinstance(value, getattr(scf._vhf, "_VHFOpt", ()))
+
+
+def is_temporary_file(value: Any) -> bool:
+    return isinstance(value, tempfile._TemporaryFileWrapper)
+
+
+def has_own_nelec(mf: Any) -> bool:
+    return getattr(mf, "_nelec", None) is not None
 
 
 def surface_equations(solvent: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import lib, scf
 
 from ..compat import frames, private
+from ..compat.copies import OwnFile, independent_copy
 from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
@@ -18,7 +19,6 @@ from ..scf.analysis import Analysis
 from ..scf.context import Announced, same
 from ..scf.diis import CROPDIIS, SCFMixer
 from ..scf.ending import Ending
-from ..scf.filling import silent_copy
 from ..scf.recognise import asks_for_a_state, has_built_in_guess
 from ..scf.summary import NOT_CONVERGED, OTHER_STATE, Tally
 from ..states.spins import SpinPattern
@@ -28,9 +28,9 @@ from .degenerate_pairs import pair_components
 from .lowest import go_to_lowest, require_searchable
 from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
-from .saddle_points import analysis_of, follow_down
+from .saddle_points import LOWER, analysis_of, follow_down
 from .scanner import ScannerMixin
-from .shortcuts import PARTS, CheapBuild, obstacle
+from .shortcuts import CheapBuild, obstacle
 
 SCF = TypeVar("SCF")
 SPINS_LOST = (
@@ -108,11 +108,12 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
         Ending.remove_from(self)  # of a bare mixer's run that was interrupted
+        if self.max_cycle <= 0:  # PySCF then only evaluates the energy of the density
+            return super().scf(dm0, **kwargs)
         tally = Tally()
         with attributes(self, _crop_tally=tally):
             self._solve(dm0, tally, **kwargs)
-        is_ours = isinstance(self.diis, SCFMixer) and self.max_cycle > 0
-        if is_ours and self.verbose >= lib.logger.NOTE:
+        if isinstance(self.diis, SCFMixer) and self.verbose >= lib.logger.NOTE:
             lib.logger.note(self, "%s", tally.line(self, self.converged, self.make_rdm1()))
         return self.e_tot
 
@@ -135,7 +136,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
                 self._note_search(gap)
             if self._crop_settings.ends_stable:
                 follow_down(self, analysis, again)
-        if self.e_tot < first:
+        if self.e_tot < first - LOWER:
             tally.remarks.append(OTHER_STATE)
         self._crop_minimum = np.asarray(self.make_rdm1()) if seeks_minimum else None
         if self._crop_spins and self.converged:
@@ -209,10 +210,14 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return mix_in(super().as_scanner())
 
     def undo_accelerate(self) -> Any:
-        """A copy that has PySCF's own class, DIIS and ``diis_start_cycle``.
+        """An independent copy that has PySCF's own class, DIIS and ``diis_start_cycle``.
 
-        Under a later subclass with methods of its own, the mixin has to stay. It is then switched off.
+        It keeps a ``chkfile`` that you have named. Under a later subclass with methods of its own, the
+        mixin has to stay. It is then switched off.
         """
+        return independent_copy(self, diis=True, callback=self.callback)._switched_off()
+
+    def _switched_off(self) -> Any:
         plain = lib.view(self, _plain_class(type(self)) or type(self))
         for name in ("diis", "diis_start_cycle", *(key for key in vars(self) if key.startswith("_crop_"))):
             vars(plain).pop(name, None)
@@ -223,7 +228,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     def __getattribute__(self, name: str) -> Any:
         """A later wrapper has its own ``to_gpu``, which would copy our attributes to the GPU object."""
         if name == "to_gpu" and self._crop_settings is not SWITCHED_OFF:
-            return self.undo_accelerate().to_gpu
+            return self._switched_off().to_gpu
         return super().__getattribute__(name)
 
     def before_results_are_saved(self) -> None:
@@ -413,16 +418,13 @@ def accelerate(
     return mix_in(mf)
 
 
-def accelerated_copy(mf: Any, own_parts: bool = False) -> Any:
-    """A silent copy whose runs leave `mf` and its files as they are, and search for no other solution.
-
-    With `own_parts` it may be given another molecule: it then shares no grid and no fitting with `mf`.
-    """
-    copy = silent_copy(mf.undo_scanner() if isinstance(mf, lib.SinglePointScanner) else mf)
-    for name in PARTS if own_parts else ():
-        if (part := getattr(copy, name, None)) is not None:
-            setattr(copy, name, part.view(type(part)))
-    copy.set(chkfile=None, diis=True, diis_file=None, callback=None)
+def accelerated_copy(mf: Any, classes: dict[type, type] | None = None) -> Any:
+    """An independent copy for a job of its own, which saves no file of `mf` and seeks no other solution."""
+    copy = independent_copy(mf, classes, chkfile=None, diis=True, diis_file=None, callback=None)
+    if isinstance(mf.init_guess, str) and mf.init_guess.lower().startswith("chk") and mf.chkfile:
+        copy.chkfile = OwnFile.copied_from(mf.chkfile)
+    if isinstance(copy, lib.SinglePointScanner):
+        copy.__class__ = type(copy.undo_scanner())
     vars(copy).pop("_crop_spins", None)
     return accelerate(copy, stable=False, lowest=False)
 
@@ -435,6 +437,8 @@ def mixer_for(mf: Any) -> CROPDIIS:
 
 
 def _require_supported(mf: Any, settings: Settings) -> None:
+    if mf.max_cycle <= 0:
+        return
     if settings.lowest:
         require_searchable(mf, "lowest=True")
     if settings.stable and hasattr(mf, "undo_soscf"):

@@ -5,14 +5,19 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import dft, scf
 
+from ..compat import private
 from ..scf.analysis import unsupported
 from ..scf.recognise import has_known_occupations
 from ..states.spins import Atoms, SpinPattern
 from .accelerate import accelerated_copy
 
 LEAST_SPIN = 0.15  # an atom with a smaller population carries no unpaired electron of its own
+# PySCF averages a gradient over the molecule's whole point group, whatever subgroup the orbitals have.
+UNRESTRICTED = dict.fromkeys((scf.rohf.ROHF, scf.hf_symm.ROHF, scf.uhf_symm.UHF), scf.uhf.UHF)
+UNRESTRICTED |= dict.fromkeys((dft.roks.ROKS, dft.rks_symm.ROKS, dft.uks_symm.UKS), dft.uks.UKS)
+NO_POINT_GROUP = {"symmetry": False, "symmetry_subgroup": None, "groupname": "C1", "topgroup": "C1"}
 
 
 def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
@@ -20,8 +25,8 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
 
     The singly occupied orbitals of `mf` are localised, and those that lie on the `atoms` change from alpha to
     beta. The result is an accelerated, unrestricted copy of `mf` that starts from those orbitals and has not
-    been run. Its molecule has the new ``spin``, which may be negative, and no point group but C1. If a run
-    does not keep the pattern of spins, it warns. `mf` is not changed.
+    been run. Its molecule has the new ``spin``, which may be negative, and no point group. If a run
+    does not keep the pattern of spins, it warns. The copy and `mf` are independent of each other.
 
     Parameters
     ----------
@@ -43,7 +48,7 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
     ValueError
         If `mf` has not converged, there is no such atom, one has no spin to turn, or none is left unturned.
     NotImplementedError
-        For a cell, GHF, or occupations that are not PySCF's own whole ones.
+        For a cell, GHF, occupations that are not PySCF's own whole ones, or a part that cannot be copied.
 
     Examples
     --------
@@ -55,7 +60,7 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
     """
     _require_high_spin(mf)
     mol, overlap, dm = mf.mol, np.asarray(mf.get_ovlp()), np.asarray(mf.make_rdm1())
-    chosen, sign = _indices(mol, atoms), np.sign(mol.spin)
+    chosen, sign = _indices(mol, atoms), int(np.sign(np.vdot(overlap, dm[0] - dm[1]).real))
     lowdin = Atoms.of_molecule(mol, overlap)
     spins = sign * lowdin.spins(dm[:, None])[0]
     if weak := [atom for atom in chosen if spins[atom] < LEAST_SPIN]:
@@ -64,7 +69,7 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
         )
 
     # The majority spin's orbitals that overlap least with the minority's are the singly occupied ones.
-    major, minor = _occupied_orbitals(mf)[:: int(sign)]
+    major, minor = _occupied_orbitals(mf, sign)
     corresponding = major @ np.linalg.svd(major.conj().T @ overlap @ minor)[0]
     paired, single = corresponding[:, : minor.shape[1]], corresponding[:, minor.shape[1] :]
     # Each atom counts by its spin, so that the ligands, which both sides share, decide nothing.
@@ -75,8 +80,8 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
         share = "every" if turned.size else "no"
         raise ValueError(f"{share} unpaired electron lies on atoms {chosen}, so no spin would oppose another")
 
-    occupied = [np.hstack([paired, kept]), np.hstack([minor, turned])][:: int(sign)]
-    broken = _unrestricted_copy(mf, occupied[0].shape[1] - occupied[1].shape[1])
+    occupied = [np.hstack([paired, kept]), np.hstack([minor, turned])][::sign]
+    broken = _unrestricted_copy(mf, (occupied[0].shape[1], occupied[1].shape[1]), signs)
     broken.mo_coeff, broken.mo_occ = map(
         np.array, zip(*(_completed(c, overlap) for c in occupied), strict=True)
     )
@@ -93,7 +98,8 @@ def _require_high_spin(mf: Any) -> None:
         raise NotImplementedError("flip_spin covers a molecule in UHF, UKS, ROHF or ROKS; try solutions(mf)")
     if unsupported(mf) or not has_known_occupations(mf) or hasattr(mf, "undo_soscf"):
         raise NotImplementedError("flip_spin does not cover smearing, a get_occ of your own, or newton()")
-    if not mf.mol.spin:
+    alpha, beta = getattr(mf, "nelec", (0, 0))  # a restricted closed shell has no such attribute
+    if alpha == beta:
         raise ValueError("flip_spin needs a high-spin solution, and this molecule has spin = 0")
 
 
@@ -114,11 +120,11 @@ def _indices(mol: Any, atoms: Any) -> list[int]:
     return sorted(found)
 
 
-def _occupied_orbitals(mf: Any) -> list[np.ndarray]:
-    """Those of the alpha spin, and of the beta."""
+def _occupied_orbitals(mf: Any, sign: int) -> list[np.ndarray]:
+    """Those of the majority spin, and of the minority. `sign` is 1 if the majority is alpha."""
     if np.ndim(mf.mo_occ) == 2:
-        return [np.asarray(c)[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)]
-    return [np.asarray(mf.mo_coeff)[:, mf.mo_occ > least] for least in (0, 1)][:: int(np.sign(mf.mol.spin))]
+        return [np.asarray(c)[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)][::sign]
+    return [np.asarray(mf.mo_coeff)[:, mf.mo_occ > least] for least in (0, 1)]
 
 
 def _completed(occupied: np.ndarray, overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,15 +135,14 @@ def _completed(occupied: np.ndarray, overlap: np.ndarray) -> tuple[np.ndarray, n
     return orbitals, (np.arange(x.shape[1]) < occupied.shape[1]).astype(float)
 
 
-def _unrestricted_copy(mf: Any, spin: int) -> Any:
-    mol = mf.mol.copy()
-    mol.spin = spin
-    if mol.symmetry:  # PySCF's classes with symmetry need a group, and the trivial one constrains nothing
-        mol.build(dump_input=False, parse_arg=False, symmetry="C1", symmetry_subgroup="C1")
-    copy = accelerated_copy(mf, own_parts=True)
-    copy = copy.reset(mol)
-    if not isinstance(copy, scf.uhf.UHF):
-        copy = copy.to_uks() if isinstance(copy, scf.hf.KohnShamDFT) else copy.to_uhf()
-    if hasattr(copy, "irrep_nelec"):
-        copy.irrep_nelec = {}
-    return copy.set(nelec=None, converged=False, e_tot=0.0, mo_energy=None, verbose=mf.verbose)
+def _unrestricted_copy(mf: Any, nelec: tuple[int, int], signs: np.ndarray) -> Any:
+    """For so many alpha and beta electrons. `signs` is -1 for each atom whose spin is turned."""
+    copy = accelerated_copy(mf, UNRESTRICTED)
+    mol = copy.mol.set(symm_orb=None, irrep_id=None, irrep_name=None, **NO_POINT_GROUP)
+    vars(copy).pop("irrep_nelec", None)
+    if sum(nelec) == mol.nelectron:
+        mol.spin = nelec[0] - nelec[1]
+    copy.nelec = nelec if private.has_own_nelec(mf) else None
+    moments = signs * np.array(mol.magmom)
+    mol.magmom = moments.tolist() if np.isclose(moments.sum(), mol.spin) else [0] * mol.natm
+    return copy.set(converged=False, e_tot=0.0, mo_energy=None, scf_summary={})

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from pyscf import lib
+from pyscf.data import nist
 
 from ..compat import frames
 from ..compat.overrides import defining_modules
@@ -127,6 +128,7 @@ class ConvergenceCheck:
             lib.logger.note(mf, UNEVEN, mf.mol.groupname)
         if self._result is not None:
             self._store(self._result)
+            _note_gap(mf)
         if self.has_unequal_components and self.last and mf.diis.run_of(mf).system.open_shell:
             share_radial_forms(mf, self.last.fock[:, 0])
         if (
@@ -171,6 +173,14 @@ class ConvergenceCheck:
         if run.system.open_shell and run.problem.minimises:  # Roothaan's levels need not be in order
             return not np.any(shift)
         return bool(self.conv_check) and run.modelling.after_plain_step(fill, last) > run.problem.tolerance
+
+
+def _note_gap(mf: Any) -> None:
+    """PySCF has noted the gap of the last matrix diagonalised, whose levels the mixer may have raised."""
+    levels, occupations = (np.hstack([np.ravel(part) for part in x]) for x in (mf.mo_energy, mf.mo_occ))
+    if "gap" in mf.scf_summary and not is_smeared(mf) and occupations.any() and not occupations.all():
+        gap = levels[occupations == 0].min() - levels[occupations > 0].max()
+        mf.scf_summary["gap"] = gap * nist.HARTREE2EV
 
 
 def _forecast(run: Run, fill: Occupations, last: Point, conv_tol: float) -> Point | None:

@@ -63,6 +63,8 @@ class FittedStart:
     ) -> Any:
         if self.for_model is not None and self.for_model.auxmol is None:
             self.for_model.build()
+        if not with_k:  # the imaginary part has no charge, and PySCF's direct Coulomb build refuses it
+            dm = np.real(dm)
         return self._fitting.get_jk(with_orbitals(dm), hermi, with_j, with_k, omega=omega or None)
 
 

@@ -17,7 +17,7 @@ CHECKED = 4  # states that get a real build after one search
 MISPLACED = 0.003  # Eh; the model's usual error in the energy of another state
 LOWER = 1e-4  # Eh; a smaller gain comes of turning an open shell on the grid
 FOUND = (
-    "lowest=True has found %d state(s) in the model, checked %d with real builds, and gained %.6f Eh. "
+    "The wide search of lowest=True has found %d state(s) in the model, and checked %d with real builds. %s "
     "No search can prove that a solution is the lowest."
 )
 NOT_CONVERGED = "lowest=True has found a state near E = %.6f, but could not converge it. Raise max_cycle."
@@ -68,7 +68,10 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
         if lower is None:
             log.warn(NOT_CONVERGED, built[0].energy)
             break
-    log.note(FOUND, seen, checked, first - mf.e_tot)
+    gain = first - mf.e_tot
+    log.note(
+        FOUND, seen, checked, f"It has gained {gain:.6f} Eh." if gain else "It has kept the run's solution."
+    )
     return present, max(others[0].energy, 0.0) if others else np.inf
 
 

@@ -36,6 +36,8 @@ class ScannerMixin(Base):
     _crop_failure: Any = None  # and the orbitals and geometry of one that has failed since
 
     def __call__(self, mol_or_geom: Any, **kwargs: Any) -> Any:
+        if self.max_cycle <= 0:
+            return super().__call__(mol_or_geom, **kwargs)
         is_mol = isinstance(mol_or_geom, gto.MoleBase)
         mol = mol_or_geom if is_mol else self.mol.set_geom_(mol_or_geom, inplace=False)
         self._set_failure_aside(mol)

@@ -40,7 +40,8 @@ class SCFSolution:
     stable : bool
         Whether it has been found to be a local minimum, as by `stability`.
     mf : SCF object
-        Converged to this solution, and ready for gradients, TDDFT or CASSCF.
+        Converged to this solution, and ready for gradients, TDDFT or CASSCF. It is independent of the other
+        solutions, and of the object that was given.
     """
 
     energy: float
@@ -122,7 +123,7 @@ def solutions(
     seed : int
         Of the random moves. Another seed makes an independent search.
     progress : bool
-        Show a progress bar once the search has taken five seconds.
+        In a terminal or a notebook, show a progress bar once the search has taken five seconds.
 
     Returns
     -------
@@ -135,7 +136,7 @@ def solutions(
         If `mf` is no SCF object, or an option is out of range.
     NotImplementedError
         With smearing or your own ``get_occ``, ``newton()``, k-point symmetry, j-adapted spinors,
-        Dirac-Hartree-Fock, or where there is no response model.
+        Dirac-Hartree-Fock, where there is no response model, or if a part of `mf` cannot be copied.
     RuntimeError
         If no first solution converges.
 
@@ -165,6 +166,7 @@ class Collection:
 
     def __init__(self, mf: Any, window: float, progress: bool) -> None:
         self._mf, self._window, self._progress = mf, window, progress
+        self._template = mf
         self._found: list[tuple[SCFSolution, Minimum]] = []
 
     def gather(self, hops: int, random: np.random.Generator) -> None:
@@ -185,7 +187,7 @@ class Collection:
             guesses = [survey.candidate(state).dm for state in wanted if not self._is_known(state, start)]
             del survey, analysis  # frees the model before the next is built
             bar: Any = {"desc": "Converging", "unit": "state", "delay": LONG, "leave": False}
-            for guess in tqdm(guesses, disable=not self._progress, **bar):
+            for guess in tqdm(guesses, disable=None if self._progress else True, **bar):
                 self._add(guess)
             if self._found[0][0].energy > start.energy - LOWER:
                 return
@@ -200,13 +202,14 @@ class Collection:
 
     def _add(self, guess: np.ndarray | None) -> None:
         """Converge from the `guess`, or from where `mf` is, and keep the result if it is new."""
-        mf = accelerated_copy(self._mf)
+        mf = accelerated_copy(self._template).set(verbose=0)
         analysis = mf.converge_to_minimum(guess)
         if analysis is None:
             lib.logger.warn(self._mf, "A state near E = %.6f has not converged, and is left out.", mf.e_tot)
             return
         if not self._found:
             require_model(with_model(mf, analysis), "solutions")
+            self._template = accelerated_copy(mf)  # the later solutions share its integrals
         system, point = analysis.system, analysis.point
         atoms = Atoms(mf.mol, system)
         state = Minimum(point, mf.e_tot, Orbitals(system, point), atoms.spin_pattern(point.dm))

@@ -104,10 +104,14 @@ class Occupations:
 
 
 def silent_copy(mf: Any) -> Any:
-    """A copy whose Fock builds leave `mf` and its solvent as they are."""
+    """For Fock builds at the present geometry, within one call. They leave `mf` and its solvent as they are.
+
+    It shares the grids and the integrals of `mf`. A copy that is run or handed out is an `independent_copy`.
+    """
     copy = mf.view(type(mf)).set(verbose=0, scf_summary={})
     if getattr(mf, "with_solvent", None) is not None:
-        copy.with_solvent = mf.with_solvent.view(type(mf.with_solvent))
+        results = {name: dict(value) for name, value in vars(mf.with_solvent).items() if type(value) is dict}
+        copy.with_solvent = mf.with_solvent.view(type(mf.with_solvent)).set(**results)
     return copy
 
 

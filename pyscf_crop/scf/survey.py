@@ -56,7 +56,7 @@ class Survey:
             search = Search(surface, self._fill, analysis.point, self._fill.problem, random, window, atoms)
             self.own, self.minima = search.first, search.minima
             bar: Any = {"desc": "Searching for states", "unit": "hop", "delay": LONG, "leave": False}
-            for _ in tqdm(explore(search, hops), total=hops, disable=not progress, **bar):
+            for _ in tqdm(explore(search, hops), total=hops, disable=None if progress else True, **bar):
                 self.minima = search.minima
 
     def candidate(self, state: Minimum) -> Candidate:

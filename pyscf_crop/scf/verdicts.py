@@ -51,13 +51,21 @@ def requested_density(mf: Any, system: System, guess: Any) -> np.ndarray | None:
         given = inspect.getclosurevars(rule).nonlocals
         if "coef_occ_a" in given:
             spins = [given["coef_occ_a"], given["coef_occ_b"]]
-            return system.blocks([c @ adjoint(c) for c in spins])
+            dm = system.blocks([c @ adjoint(c) for c in spins])
+            return _high_spin(system, dm) if system.open_shell else dm
         if "occorb" in given:
             occupied = given["occorb"][:, given["setocc"] > 0]
             return system.blocks(occupied @ adjoint(occupied))
     if guess is None or np.size(guess) % system.overlap.size:
         return None
     return system.blocks(guess) if system.is_idempotent(system.blocks(guess)) else None
+
+
+def _high_spin(system: System, dm: np.ndarray) -> np.ndarray:
+    """PySCF's restricted open shell reads only the total occupations. Each single electron has spin up."""
+    numbers, vectors = np.linalg.eigh(system.orthonormal(dm.sum(axis=0)))
+    orbitals = system.x @ vectors
+    return np.array([(orbitals * (numbers > least)[:, None]) @ adjoint(orbitals) for least in (0.5, 1.5)])
 
 
 def report_overlap(system: System, requested: np.ndarray, dm: np.ndarray, log: Any) -> None:
