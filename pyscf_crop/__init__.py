@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .plugin.switch import disable, enable
     from .response.perturbation import Response, solve_response
     from .response.stability import Stability, stability
-    from .scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
+    from .scf.mixer import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
 
 __version__ = "0.5.0"
 __all__ = [
@@ -62,7 +62,7 @@ keep_old_names()
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES.get(name, ".scf.diis"), __name__), name)
+    return getattr(import_module(_MODULES.get(name, ".scf.mixer"), __name__), name)
 
 
 def __dir__() -> list[str]:

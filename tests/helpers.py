@@ -11,10 +11,10 @@ from pyscf_crop.benchmark.contenders import pyscf_stability
 from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.model.surface import Surface
-from pyscf_crop.scf.analysis import Analysis
-from pyscf_crop.scf.context import Loop
-from pyscf_crop.scf.filling import Occupations
-from pyscf_crop.scf.recognise import problem_of, system_of
+from pyscf_crop.scf.pyscf_loop.loop_state import LoopState
+from pyscf_crop.scf.pyscf_loop.occupations import Occupations
+from pyscf_crop.scf.pyscf_loop.recognise import problem_of, system_of
+from pyscf_crop.scf.solution.analysis import Analysis
 
 MIXERS = [CROPDIIS, CROPAndersonDIIS, RCROPDIIS]
 PAPER = {"safeguard": False, "precondition": False}
@@ -123,7 +123,9 @@ def on_surface(mf):
     """The model's surface about the orbitals of `mf`, and the rule that fills its levels."""
     analysis = Analysis.of(mf)
     system, point = analysis.system, analysis.point
-    fill = Occupations(mf, system, problem_of(mf, Loop(given_guess=False), system, guarded=True), point.dm)
+    fill = Occupations(
+        mf, system, problem_of(mf, LoopState(given_guess=False), system, guarded=True), point.dm
+    )
     return Surface(system, point, analysis.model), fill
 
 

@@ -37,7 +37,7 @@ def test_example(name, tmp_path):
     [
         "solvers.driver",
         "solvers.stepper",
-        "scf.diis",
+        "scf.mixer",
         "plugin.accelerate",
         "response.stability",
         "response.perturbation",

@@ -27,13 +27,11 @@ def test_imports_run_one_way():
 
 
 def test_the_local_solvers_know_nothing_of_other_states():
-    steps = [tree for path, tree in TREES.items() if path.parts[:2] == ("scf", "steps")]
+    steps = [tree for path, tree in TREES.items() if "steps" in path.parts]
     modules = [
         node.module or "" for tree in steps for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
     ]
-    assert modules and not [
-        module for module in modules if module.startswith(("states", "choice", "descent"))
-    ]
+    assert modules and not [module for module in modules if module.startswith(("state", "descent"))]
 
 
 def test_no_two_classes_share_a_name():

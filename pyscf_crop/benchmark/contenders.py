@@ -9,8 +9,8 @@ import numpy as np
 from pyscf import lib, scf
 
 from ..plugin.accelerate import accelerate
-from ..plugin.saddle_points import RESTARTS
-from ..scf.diis import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
+from ..scf.mixer import CROPDIIS, RCROPDIIS, CROPAndersonDIIS, SCFMixer
+from ..scf.solution.saddle_points import RESTARTS
 from .cases import InputError
 
 DEFAULT_SPACE = 8

@@ -11,8 +11,8 @@ from typing import Any
 from pyscf import lib
 
 from ..compat import private
-from ..scf.diis import SCFMixer
-from ..scf.verdicts import POOR_OVERLAP
+from ..scf.mixer import SCFMixer
+from ..scf.solution.verdicts import POOR_OVERLAP
 from .cases import Case
 from .contenders import attach
 from .excitation import overlap_with_guess

@@ -11,14 +11,16 @@ MOVED = {
     "base": "diis.base",
     "restart": "diis.restart",
     "vector": "diis.vector",
-    "scf.loop": "scf.runs",
-    "scf.mixers": "scf.diis",
+    "scf.loop": "scf.pyscf_loop.runs",
+    "scf.mixers": "scf.mixer",
+    "scf.diis": "scf.mixer",
     "solvers.subspace": "linalg.subspace",
     "scf.accelerate": "plugin.accelerate",
     "scf.history": "mixing.history",
     "scf.stability": "response.stability",
     "scf.switch": "plugin.switch",
-    "plugin.trajectory": "scf.trajectory",
+    "plugin.trajectory": "scf.solution.trajectory",
+    "scf.trajectory": "scf.solution.trajectory",
 }
 
 

@@ -15,20 +15,21 @@ from ..compat.copies import OwnFile, independent_copy
 from ..compat.mixins import add_mixin, recipe, without_mixin
 from ..compat.temporary import attributes
 from ..diis.vector import VectorCROPDIIS
-from ..scf.analysis import Analysis
-from ..scf.context import Announced, same
-from ..scf.diis import CROPDIIS, SCFMixer
+from ..scf.convergence_check import ConvergenceCheck
 from ..scf.ending import Ending
-from ..scf.recognise import asks_for_a_state, has_built_in_guess
-from ..scf.summary import NOT_CONVERGED, OTHER_STATE, Tally
+from ..scf.mixer import CROPDIIS, SCFMixer
+from ..scf.pyscf_loop.call import same
+from ..scf.pyscf_loop.loop_state import Announced
+from ..scf.pyscf_loop.recognise import asks_for_a_state, has_built_in_guess
+from ..scf.solution.analysis import Analysis
+from ..scf.solution.degenerate_pairs import pair_components
+from ..scf.solution.lowest import go_to_lowest, require_searchable
+from ..scf.solution.saddle_points import LOWER, analysis_of, follow_down
+from ..scf.solution.summary import NOT_CONVERGED, OTHER_STATE, Summary
 from ..states.spins import SpinPattern
 from ..support import checks
-from .convergence import ConvergenceCheck
-from .degenerate_pairs import pair_components
-from .lowest import go_to_lowest, require_searchable
 from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
-from .saddle_points import LOWER, analysis_of, follow_down
 from .scanner import ScannerMixin
 from .shortcuts import CheapBuild, obstacle
 
@@ -84,7 +85,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     __name_mixin__ = "CROP"
     _crop_settings = Settings()
     _crop_kernel: Kernel | None = None
-    _crop_tally: Tally | None = None  # of the call of scf() in progress; the copies that it makes share it
+    _crop_tally: Summary | None = None  # of the call of scf() in progress; the copies that it makes share it
     _crop_cheap_build = False
     _crop_minimum: Any = None  # the density on which the last run ended, if that sought a minimum
     _crop_spins: SpinPattern | None = None  # from flip_spin
@@ -110,14 +111,14 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         Ending.remove_from(self)  # of a bare mixer's run that was interrupted
         if self.max_cycle <= 0:  # PySCF then only evaluates the energy of the density
             return super().scf(dm0, **kwargs)
-        tally = Tally()
+        tally = Summary()
         with attributes(self, _crop_tally=tally):
             self._solve(dm0, tally, **kwargs)
         if isinstance(self.diis, SCFMixer) and self.verbose >= lib.logger.NOTE:
             lib.logger.note(self, "%s", tally.line(self, self.converged, self.make_rdm1()))
         return self.e_tot
 
-    def _solve(self, dm0: Any, tally: Tally, **kwargs: Any) -> None:
+    def _solve(self, dm0: Any, tally: Summary, **kwargs: Any) -> None:
         """The first run, and those that ``lowest`` and ``stable`` add."""
         if dm0 is None and self._crop_spins:
             dm0 = self._present_density()
@@ -185,7 +186,7 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return super().dump_flags(*args, **kwargs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-        kernel, tally = self._own_kernel, self._crop_tally or Tally()
+        kernel, tally = self._own_kernel, self._crop_tally or Summary()
         if kernel is None or len(args) < 2:
             tally.real_builds += 1
             return super().get_veff(*args, **kwargs)

@@ -8,8 +8,8 @@ import numpy as np
 from pyscf import dft, scf
 
 from ..compat import private
-from ..scf.analysis import unsupported
-from ..scf.recognise import has_known_occupations
+from ..scf.pyscf_loop.recognise import has_known_occupations
+from ..scf.solution.analysis import unsupported
 from ..states.spins import Atoms, SpinPattern
 from .accelerate import accelerated_copy
 

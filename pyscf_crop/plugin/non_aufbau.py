@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..scf.driver import Run
-from ..scf.filling import eig_by_irrep
+from ..scf.pyscf_loop.occupations import eig_by_irrep
+from ..scf.run import Run
 from .scanner import Base
 
 

@@ -7,8 +7,8 @@ from pyscf import gto, lib
 
 from ..compat.mixins import without_mixin
 from ..compat.temporary import attributes
-from ..scf.recognise import is_smeared
-from ..scf.trajectory import JUMP, Trajectory, label_of
+from ..scf.pyscf_loop.recognise import is_smeared
+from ..scf.solution.trajectory import JUMP, Trajectory, label_of
 
 if TYPE_CHECKING:
     Base = Any

@@ -10,14 +10,14 @@ from pyscf import lib, scf
 from tqdm.auto import tqdm
 
 from ..mixing.rotations import Orbitals
-from ..scf.analysis import Analysis
-from ..scf.survey import LONG, Survey
+from ..scf.solution.analysis import Analysis
+from ..scf.solution.lowest import LOWER, ROUNDS, require_model, require_searchable, with_model
+from ..scf.solution.survey import LONG, Survey
 from ..states.search import Minimum
 from ..states.spins import Atoms
 from ..states.wide_search import HOPS
 from ..support import checks
 from .accelerate import accelerated_copy
-from .lowest import LOWER, ROUNDS, require_model, require_searchable, with_model
 
 MISPLACED = 0.01  # Eh; the most by which the model has been seen to misplace a state
 ON_REAL_GRID = 3e-4  # Eh; what turning an open shell on a DFT grid can be worth

@@ -16,7 +16,7 @@ from pyscf import scf
 from ..compat import private
 from ..compat.temporary import attributes
 from ..mixing.record import Record
-from ..scf.diis import CROPDIIS
+from ..scf.mixer import CROPDIIS
 from .accelerate import Accelerated, Settings, mix_in, mixer_for
 from .on_import import OnImport
 from .responses import mixin_for

@@ -16,7 +16,7 @@ from pyscf import lib
 from ..linalg.crop import block_weights
 from ..linalg.minres import minres
 from ..mixing.rotations import LEAST_GAP
-from .pairs import Modelled, Pairs
+from .pairs import PairModel, Pairs
 
 SHARE, STEPS = 1e-3, 60  # of a solve in the model, whose own error is some three times that share
 DEPTH = 6  # earlier steps that are mixed; two would do if the model's solves were exact
@@ -50,7 +50,7 @@ class Coupled:
         self,
         mf: Any,
         pairs: Pairs,
-        model: Modelled,
+        model: PairModel,
         log: Any,
         sign: int | None = 1,
         frequency: float = 0.0,

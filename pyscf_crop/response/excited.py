@@ -18,7 +18,7 @@ from ..model.molecule.free_rotations import STILL, free_rotations
 from ..support import checks
 from .eigenproblem import NEARLY_ZERO, Excitations
 from .mixin import ResponseMixin
-from .pairs import Modelled, Pairs, obstacle
+from .pairs import PairModel, Pairs, obstacle
 from .spectrum import SPARE, Operators, Spectrum
 
 DOING = "finds the excited states"
@@ -124,7 +124,7 @@ class ExcitedStateProblem:
         if not self._paired and np.sum(gaps[self._allowed] < self.threshold) > count + SPARE:
             log.info("PySCF's own solver %s, since positive_eig_threshold sets a window", DOING)
             return None
-        self._model = Modelled(mf, pairs, log, DOING, self._triplet, _responding_solvent(td))
+        self._model = PairModel(mf, pairs, log, DOING, self._triplet, _responding_solvent(td))
         if not self._model.works:
             return None
         self._vind, hdiag = self.form.gen_vind(td, mf)

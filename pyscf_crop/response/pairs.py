@@ -82,7 +82,7 @@ class Pairs:
         )
 
 
-class Modelled:
+class PairModel:
     """The model on flat vectors of `pairs`. It no longer `works` once it has failed."""
 
     def __init__(

@@ -8,7 +8,7 @@ from pyscf import lib, scf
 
 from ..support import checks
 from .coupled import Coupled, Solution
-from .pairs import Modelled, Pairs, obstacle
+from .pairs import PairModel, Pairs, obstacle
 
 DOING = "solves the coupled-perturbed equations"
 PYSCF_TOLERANCE = 1e-8  # its default conv_tol_cpscf
@@ -156,11 +156,11 @@ def perturbed(
     return solution, [f[..., holes].swapaxes(-1, -2) for f, holes in zip(fock, pairs.holes, strict=True)]
 
 
-def model_for(mf: Any, pairs: Pairs, log: Any) -> Modelled:
+def model_for(mf: Any, pairs: Pairs, log: Any) -> PairModel:
     """With the solvent wherever PySCF's own products have it, as in a Hessian."""
     solvent = getattr(mf, "with_solvent", None)
     responds = getattr(solvent, "equilibrium_solvation", False)
-    return Modelled(mf, pairs, log, DOING, solvent=solvent if responds else None)
+    return PairModel(mf, pairs, log, DOING, solvent=solvent if responds else None)
 
 
 def users_tolerance(mf: Any) -> float | None:

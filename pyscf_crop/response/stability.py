@@ -5,12 +5,7 @@ from typing import Any
 
 from pyscf import lib, scf
 
-from ..scf.analysis import Analysis, unsupported
-
-UNDECIDED = (
-    "The stability analysis has not converged, so this solution is not known to be stable. The lowest "
-    "eigenvalue is at most %.4f Eh. Noise in the Fock builds can cause this: tighten direct_scf_tol."
-)
+from ..scf.solution.analysis import UNDECIDED, Analysis, unsupported
 
 
 @dataclass(frozen=True)

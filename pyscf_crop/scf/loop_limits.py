@@ -8,9 +8,9 @@ from scipy.fft import dct
 from ..mixing.problem import Problem
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point, System, adjoint
-from .cycle import Context
-from .filling import keeps_state
-from .steps.step import Step
+from .pyscf_loop.occupations import keeps_state
+from .solve.context import Context
+from .solve.steps.step import Step
 
 LEVELS_SETTLED = 100  # times the loop's tolerance: a residual at which the order of the levels has settled
 PASSING_CYCLES = 3  # after so many, an unevenly filled shell or a misread step is no passing stage

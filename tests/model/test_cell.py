@@ -12,7 +12,7 @@ from pyscf_crop import accelerate
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.model.cell.bloch import BlochGrid, mesh_for
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.scf.pyscf_loop.recognise import system_of
 
 CASES = {case.name: case for case in suite("solids")}
 

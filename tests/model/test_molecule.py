@@ -13,7 +13,7 @@ from pyscf_crop.model import response
 from pyscf_crop.model.interface import OutOfMemory
 from pyscf_crop.model.molecule import auxbasis, hypercontracted, interaction
 from pyscf_crop.model.molecule.three_centre import orthonormal_fit
-from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.scf.pyscf_loop.recognise import system_of
 
 pytestmark = pytest.mark.usefixtures("model_at_once")
 

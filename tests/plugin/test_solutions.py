@@ -7,9 +7,9 @@ from pyscf import dft, mcscf, scf
 from pyscf.pbc import dft as pbc_dft
 
 from pyscf_crop import accelerate, enable, flip_spin, solutions, stability
-from pyscf_crop.plugin import lowest
 from pyscf_crop.plugin.solutions import Collection
-from pyscf_crop.scf.survey import Survey
+from pyscf_crop.scf.solution import lowest
+from pyscf_crop.scf.solution.survey import Survey
 
 CHAIN = "; ".join(f"H{i + 1} 0 0 {2.0 * i}" for i in range(4))
 

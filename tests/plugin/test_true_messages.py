@@ -63,7 +63,7 @@ def test_a_search_that_gains_nothing_says_so():
 
 
 def test_no_progress_bar_goes_into_captured_output(capsys, monkeypatch):
-    for module in ("scf.survey", "plugin.solutions"):
+    for module in ("scf.solution.survey", "plugin.solutions"):
         monkeypatch.setattr(f"pyscf_crop.{module}.LONG", 0)
     assert solutions(scf.UHF(molecule(STRETCHED)), effort=0.2)
     assert capsys.readouterr().err == ""

@@ -13,7 +13,7 @@ from pyscf_crop.benchmark.products import measured
 from pyscf_crop.benchmark.studies import missed_roots
 from pyscf_crop.model.linear import LinearModel
 from pyscf_crop.response import spectrum
-from pyscf_crop.response.pairs import Modelled, Pairs
+from pyscf_crop.response.pairs import PairModel, Pairs
 
 pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="its own solver runs")
 NITROGEN = "N 0 0 0; N 0 0 1.1"
@@ -246,7 +246,7 @@ def test_the_models_diagonal_is_that_of_its_matrix(name):
     mf = JOBS[name]()._scf
     pairs = Pairs(mf.mo_energy, mf.mo_coeff, mf.mo_occ)
     solvent = getattr(mf, "with_solvent", None)
-    model = Modelled(mf, pairs, lib.logger.new_logger(mf), "", "triplets" in name, solvent)
+    model = PairModel(mf, pairs, lib.logger.new_logger(mf), "", "triplets" in name, solvent)
     assert model.diagonal() == pytest.approx(model(np.eye(len(pairs.gaps)), None).diagonal(), abs=2e-5)
     assert model.works
 

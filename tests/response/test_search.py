@@ -136,7 +136,7 @@ def test_confirmations_that_run_out_lead_to_the_whole_search(monkeypatch):
     usual = stability(mf)
     monkeypatch.setattr(search, "CONFIRMATIONS", 0)
     monkeypatch.setattr(search, "RESIDUAL", 1e-5)
-    monkeypatch.setattr("pyscf_crop.scf.analysis.NEGATIVE", usual.eigenvalue - 1e-5)
+    monkeypatch.setattr("pyscf_crop.scf.solution.analysis.NEGATIVE", usual.eigenvalue - 1e-5)
     monkeypatch.setattr(search, "SOFT", usual.eigenvalue + 1e-3)
     assert stability(mf).real_products > usual.real_products + 6
 

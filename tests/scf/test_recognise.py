@@ -12,7 +12,7 @@ from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.studies import sweep
 from pyscf_crop.model.free_energy import free_energy_path
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf.recognise import system_of
+from pyscf_crop.scf.pyscf_loop.recognise import system_of
 
 both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])
 every_route = pytest.mark.parametrize("route", ROUTES)

@@ -14,8 +14,8 @@ from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.rotations import Orbitals
 from pyscf_crop.mixing.trust import USUAL, TrustRegion
 from pyscf_crop.model.paths import follow
-from pyscf_crop.scf.descent import Descent
-from pyscf_crop.scf.steps.minimum import minimum_step
+from pyscf_crop.scf.solve.descent import Descent
+from pyscf_crop.scf.solve.steps.minimum import minimum_step
 
 
 @pytest.mark.parametrize("make", [lambda: scf.RHF(molecule()), lambda: scf.UHF(cation())])

@@ -11,8 +11,8 @@ from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.mixing.progress import PATIENCE, Progress
 from pyscf_crop.mixing.secant import Secant
-from pyscf_crop.scf.recognise import system_of
-from pyscf_crop.scf.steps.step import Step
+from pyscf_crop.scf.pyscf_loop.recognise import system_of
+from pyscf_crop.scf.solve.steps.step import Step
 
 
 def singlet_oxygen(bond=1.21):

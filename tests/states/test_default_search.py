@@ -7,9 +7,9 @@ from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.mixing.rotations import Orbitals
-from pyscf_crop.scf.choice import StateChoice
-from pyscf_crop.scf.descent import Descent
-from pyscf_crop.scf.steps.step import Step
+from pyscf_crop.scf.solve.descent import Descent
+from pyscf_crop.scf.solve.state_choice import StateChoice
+from pyscf_crop.scf.solve.steps.step import Step
 from pyscf_crop.states.moves import Frontier
 from pyscf_crop.states.search import Search
 

@@ -16,8 +16,8 @@ from ...linalg.crop import Keep, crop_update
 from ...linalg.subspace import Subspace
 from ...mixing.rotations import Orbitals, rotated
 from ...model.surface import Surface
-from ...scf.analysis import Analysis
-from ...scf.steps.stationary import LONGEST, SMALLEST_GAP, STEPS
+from ...scf.solution.analysis import Analysis
+from ...scf.solve.steps.stationary import LONGEST, SMALLEST_GAP, STEPS
 from ..cases import suite
 
 HISTORIES: dict[str, tuple[Keep, int]] = {

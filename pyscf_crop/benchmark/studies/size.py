@@ -21,7 +21,7 @@ import numpy as np
 from ...mixing.rotations import Orbitals, rotated
 from ...model.response import MATRICES, ResponseModel
 from ...model.surface import Surface
-from ...scf.recognise import system_of
+from ...scf.pyscf_loop.recognise import system_of
 from ...support.threads import blas_threads
 from ..cases import Case, InputError
 from ..measure import measure

@@ -21,7 +21,7 @@ from pyscf import dft, gto, qmmm, scf, solvent
 from pyscf.data import elements
 
 from ... import CROPDIIS, accelerate
-from ...scf import filling
+from ...scf.pyscf_loop.occupations import eig_by_irrep
 from ..excitation import HOLDING_SHIFT
 from ..measure import Meter, Result
 from .common import picker, stretched, warnings_of
@@ -223,7 +223,7 @@ def _inspect(job: RandomJob, mf: Any, outcome: RunOutcome) -> None:
     shift = {} if mf.conv_check else {"cycle": 0, "diis": None}
     levels, orbitals = mf.eig(mf.get_fock(dm=dm, **shift), s)
     if job.smearing and mf.mol.groupname in ("Dooh", "Coov") and hasattr(mf, "undo_accelerate"):
-        levels, orbitals = filling.eig_by_irrep(mf.get_fock(dm=dm, **shift), mf.check_linear_dependency(s, 0))
+        levels, orbitals = eig_by_irrep(mf.get_fock(dm=dm, **shift), mf.check_linear_dependency(s, 0))
     refilled = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     values, vectors = np.linalg.eigh(s)
     root = vectors * np.sqrt(values) @ vectors.T

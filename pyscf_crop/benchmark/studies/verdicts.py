@@ -17,7 +17,7 @@ from pyscf.pbc import scf as pbc_scf
 from scipy.linalg import expm
 
 from ... import accelerate, stability
-from ...scf.analysis import NEGATIVE, NEGATIVE_ON_GRID
+from ...scf.solution.analysis import NEGATIVE, NEGATIVE_ON_GRID
 from .common import picker, print_row, stretched
 
 MOLECULES = (  # with their bases; none has a partly filled shell that could turn

@@ -1,0 +1,1 @@
+"""Reading PySCF's loop and its SCF object, and filling levels as the loop does."""

@@ -1,0 +1,77 @@
+"""What the callers of ``update`` know of the run."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...compat import frames, private
+
+LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
+
+
+@dataclass
+class Announced:
+    """What `accelerate` says of a run that it has begun."""
+
+    ends_on_any_minimum: bool = False  # also on one that violates the aufbau rule, or breaks a degeneracy
+    cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
+    fitting: Any = None  # the density fitting that gave it, until the first real build
+    seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
+    thorough: bool = False  # the user has asked for a stable solution
+    concludes: bool = False  # it sees the run end, and calls `Run.conclude` itself
+
+
+@dataclass
+class LoopState:
+    """What the callers of ``update`` know. None is unknown, as in a loop of the user's own."""
+
+    token: Any = None  # an object that lives exactly as long as this kernel() call
+    cycle: int | None = None
+    level_shift: Any = 0.0
+    h1e: Any = None  # before any get_fock has added to it
+    fock: Any = None  # the matrix that the loop has just tested for convergence
+    energy: float | None = None  # and its E
+    gradient: float | None = None  # and the norm of its orbital gradient, from the second cycle on
+    given_guess: bool = True
+    guess: Any = None  # the density that was given
+    conv_tol: float | None = None
+    conv_tol_grad: float | None = None
+    conv_check: bool = False
+    announced: Announced = field(default_factory=Announced)
+    missing: str = ""  # why nothing can be read from this PySCF's loop
+
+    @property
+    def lasting_shift(self) -> Any:
+        """The level shift that the result will keep: none, if the extra cycle is to remove it."""
+        return 0.0 if self.conv_check else self.level_shift
+
+    @classmethod
+    def find(cls, mixer: Any, mf: Any) -> "LoopState":
+        """What can be read from the frames of the `mixer`'s callers."""
+        try:
+            frames.require_loop()
+        except private.Missing as error:
+            return cls(level_shift=_shift(None, mf), missing=str(error))
+        cycle, level_shift, scope = frames.calling_scf_loop(mixer, mf)
+        if scope is None:
+            return cls(cycle=cycle, level_shift=_shift(level_shift, mf))
+        return cls(
+            token=scope.token,
+            cycle=scope.cycle,
+            level_shift=_shift(level_shift, mf),
+            h1e=scope.h1e,
+            fock=scope.fock,
+            energy=scope.e_tot,
+            gradient=scope.norm_gorb,
+            given_guess=scope.dm0 is not None,
+            guess=scope.dm0,
+            conv_tol=scope.conv_tol,
+            conv_tol_grad=scope.conv_tol_grad,
+            conv_check=bool(scope.conv_check),
+        )
+
+
+def _shift(passed: Any, mf: Any) -> np.ndarray:
+    shift = np.atleast_1d(getattr(mf, "level_shift", 0) if passed is None else passed)
+    return shift * (abs(shift).sum() > LEAST_SHIFT)

@@ -1,0 +1,49 @@
+"""The line that ends a run in the log: the real builds, and whatever bears on the result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+# <S^2> is far from S(S+1) if it is off by this share of that, or of 1 for a singlet or a doublet. It is the
+# usual rule for when a spin-unrestricted result is not to be trusted as a pure spin state.
+CONTAMINATED = 0.1
+NOT_CONVERGED = "SCF is not converging: %s"
+OTHER_STATE = "It left its first state for a lower one."
+
+
+@dataclass
+class Summary:
+    """What one call of ``kernel()`` has cost and met with, in all its runs and searches.
+
+    `real_builds` stays 0 if the user's own ``get_veff`` has made them unseen.
+    """
+
+    real_builds: int = 0
+    cheap_builds: int = 0
+    remarks: list[str] = field(default_factory=list)
+
+    def line(self, mf: Any, converged: bool, dm: Any) -> str:
+        """For the density `dm` on which `mf` has ended."""
+        text = "pyscf-crop: converged" if converged else "pyscf-crop: not converged"
+        if self.real_builds:
+            text += f" in {self.real_builds} real Fock build{'s' * (self.real_builds > 1)}"
+        if self.cheap_builds:
+            text += ", after a cheap one for the initial guess"
+        remarks = [*self.remarks, _spin_remark(mf, np.asarray(dm)) if converged else ""]
+        return " ".join([f"{text}.", *filter(None, dict.fromkeys(remarks))])
+
+
+def _spin_remark(mf: Any, dm: np.ndarray) -> str:
+    """For an unrestricted determinant, <S^2> = Sz^2 + (Na + Nb) / 2 - tr(Da S Db S)."""
+    if not isinstance(mf, scf.uhf.UHF) or dm.ndim != 3:
+        return ""
+    alpha, beta = dm @ np.asarray(mf.get_ovlp())
+    if max(abs(np.trace(spin @ spin - spin)) for spin in (alpha, beta)) > 1e-3:  # it is no determinant
+        return ""
+    spin = abs(np.trace(alpha - beta)) / 2
+    found, pure = spin**2 + np.trace(alpha + beta).real / 2 - np.trace(alpha @ beta).real, spin * (spin + 1)
+    if found - pure <= CONTAMINATED * max(pure, 1):
+        return ""
+    return f"<S^2> is {found:.2f}, far from the {pure:.2f} of a pure spin state."

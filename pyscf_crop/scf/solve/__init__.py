@@ -1,0 +1,1 @@
+"""The algorithms that take one step in each cycle."""
