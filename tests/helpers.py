@@ -2,7 +2,6 @@ import io
 import re
 
 import numpy as np
-import pytest
 from pyscf import ao2mo, dft, gto, lib, scf
 from pyscf.pbc import gto as cell_gto
 
@@ -23,8 +22,6 @@ ROUTES = {
     "accelerate": accelerate,
     "no model": lambda mf: mf.set(diis=CROPDIIS(precondition=False)),
 }
-# PySCF 2.6 cannot pickle its objects, count its cycles or log a Hessian eigenvalue, and finds mu to 1e-5.
-OLD_PYSCF = not hasattr(scf.hf.SCF(gto.M(verbose=0)), "cycles")
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 
 
@@ -58,19 +55,6 @@ def set_repulsion(mf, u):
     eri = np.zeros((sites,) * 4)
     eri[(np.arange(sites),) * 4] = u
     mf._eri = ao2mo.restore(8, eri, sites)
-
-
-def pruned(mf):
-    """Older PySCF drops linear dependences only when asked."""
-    return mf if hasattr(mf, "check_linear_dependency") else scf.addons.remove_linear_dep_(mf, 1e-6, 1e-6)
-
-
-def pyscf_ase():
-    """PySCF's module for ASE. Older releases have no calculator that imports, or that gives forces."""
-    module = pytest.importorskip("pyscf.pbc.tools.pyscf_ase", exc_type=ImportError)
-    if "forces" not in module.PySCF.implemented_properties:
-        pytest.skip("this PySCF's calculator has no forces")
-    return module
 
 
 def solve(mf, mixer=None, **attributes):

@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import OLD_PYSCF, pyscf_ase
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -29,10 +28,6 @@ def without_measurements(lines):
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
 @pytest.mark.slow
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
-    if "pyscf_ase" in PAGES[page]:
-        pyscf_ase()
-    if OLD_PYSCF and page == "recipes.md":
-        pytest.skip("this PySCF has no Hessian in a solvent with dispersion")
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in blocks(page, "python"):
@@ -52,7 +47,7 @@ def test_console_blocks(page, tmp_path):
         program, *arguments = shlex.split(command.removeprefix("$ "))
         done = subprocess.run([*PROGRAMS[program], *arguments], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        assert OLD_PYSCF or without_measurements(shown) == without_measurements(done.stdout.splitlines())
+        assert without_measurements(shown) == without_measurements(done.stdout.splitlines())
 
 
 def test_every_entry_of_the_api_page_has_a_docstring():

@@ -10,6 +10,7 @@ import dis
 import io
 import os
 import shutil
+import tempfile
 import threading
 from functools import partial
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -54,7 +55,7 @@ class OwnFile(str):
 
     @classmethod
     def copied_from(cls, source: str) -> "OwnFile":
-        file = lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
+        file = tempfile.NamedTemporaryFile(dir=lib.param.TMPDIR)  # noqa: SIM115
         if os.path.exists(source):
             shutil.copyfile(source, file.name)
         name = cls(file.name)

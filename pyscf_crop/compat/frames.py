@@ -26,8 +26,6 @@ TO_RUN_DIIS = 5  # frames from here: the mixer's own, and a subclass or wrapper 
 EXACT_CLASS = {
     ("pyscf.pbc.tools.k2gamma", "k2gamma"),
     ("pyscf.pbc.scf.addons", "mo_energy_with_exxdiv_none"),
-    ("pyscf.pbc.dft.krkspu", "get_veff"),  # this and the next in PySCF 2.6
-    ("pyscf.pbc.dft.kukspu", "get_veff"),
 }
 
 
@@ -52,7 +50,7 @@ def require_loop() -> None:
 
 def loop_variables(scope: Any) -> SimpleNamespace:
     """Those of `LOOP`, with None for one that is not yet set. ``token`` lives as long as the loop's call."""
-    # Older PySCF has no logger there. Its overlap matrix serves, unless the user caches that.
+    # A user's copy of the loop may have no logger. Its overlap matrix then serves.
     token = scope.get("log", scope.get("s1e"))
     return SimpleNamespace(token=token, **{name: scope.get(name) for name in LOOP})
 

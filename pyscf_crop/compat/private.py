@@ -62,7 +62,7 @@ def fitting_files(part: Any, copied: Callable[[str], Any]) -> dict[str, Any]:
     """
     if (target := vars(part).get("_cderi_to_save")) is None:
         return {}
-    files = {"_cderi_to_save": lib.NamedTemporaryFile(dir=lib.param.TMPDIR)}
+    files = {"_cderi_to_save": tempfile.NamedTemporaryFile(dir=lib.param.TMPDIR)}  # noqa: SIM115
     path, source = getattr(target, "name", target), getattr(part._cderi, "name", part._cderi)
     if isinstance(source, str) and os.path.realpath(source) == os.path.realpath(path):
         files["_cderi"] = copied(path)

@@ -21,6 +21,7 @@ from ..scf.mixer import CROPDIIS, SCFMixer
 from ..scf.pyscf_loop.call import same
 from ..scf.pyscf_loop.loop_state import Announced
 from ..scf.pyscf_loop.recognise import asks_for_a_state, has_built_in_guess
+from ..scf.pyscf_loop.shortcuts import obstacle
 from ..scf.solution.analysis import Analysis
 from ..scf.solution.degenerate_pairs import pair_components
 from ..scf.solution.lowest import go_to_lowest, require_searchable
@@ -28,10 +29,10 @@ from ..scf.solution.saddle_points import LOWER, analysis_of, follow_down
 from ..scf.solution.summary import NOT_CONVERGED, OTHER_STATE, Summary
 from ..states.spins import SpinPattern
 from ..support import checks
+from .cheap_start import CheapBuild
 from .non_aufbau import NonAufbauMixin
 from .responses import ResponseSolversMixin, mixin_for
 from .scanner import ScannerMixin
-from .shortcuts import CheapBuild, obstacle
 
 SCF = TypeVar("SCF")
 SPINS_LOST = (

@@ -251,8 +251,6 @@ def _obstacle(td: Any) -> str | None:
     mf = private.reference(td)
     if reason := obstacle(mf):
         return f"the reference is not covered: {reason}"
-    if not hasattr(td, "get_frozen_mask"):
-        return "this version of PySCF is too old"
     if not all(KNOWN.fullmatch(m) for n in ("gen_vind", "kernel") for m in defining_modules(td, n)):
         return "its operator is not one of PySCF's molecular ones"
     return None

@@ -165,7 +165,7 @@ def model_for(mf: Any, pairs: Pairs, log: Any) -> PairModel:
 
 def users_tolerance(mf: Any) -> float | None:
     """``conv_tol_cpscf``, if it was set on the object, on a class or in PySCF's configuration."""
-    value = getattr(mf, "conv_tol_cpscf", None)
+    value = mf.conv_tol_cpscf
     return value if "conv_tol_cpscf" in vars(mf) or value != PYSCF_TOLERANCE else None
 
 

@@ -22,7 +22,6 @@ from ..compat.overrides import defining_modules
 from ..mixing.rotations import Orbitals
 from ..mixing.system import SAME_STATE, Point
 from ..mixing.trust import SHORT_STEP
-from ..plugin.shortcuts import settings_of
 from .pyscf_loop.occupations import (
     Occupations,
     canonical_orbitals,
@@ -31,6 +30,7 @@ from .pyscf_loop.occupations import (
     orbitals_of,
 )
 from .pyscf_loop.recognise import RULES, entropy_term, is_smeared
+from .pyscf_loop.shortcuts import settings_of
 from .run import Run
 from .solution.degenerate_pairs import share_radial_forms
 

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
-from helpers import OLD_PYSCF, count_builds
+from helpers import count_builds
 
 from pyscf_crop.benchmark import contenders, report, runner
 from pyscf_crop.benchmark.cases import SUITES, InputError, quick, suite
@@ -35,7 +35,6 @@ def test_every_case_builds_and_keeps_its_source(monkeypatch):
     monkeypatch.setattr("pyscf.dft.gen_grid.Grids.level", 0)
     cases = [case for name in SUITES for case in suite(name)]
     assert len({case.name for case in cases}) == len(cases) and len(quick()) == 7
-    cases = [case for case in cases if not (OLD_PYSCF and (case.cell or {}).get("fitting") == "multigrid")]
     assert all(case.source and case.build().mol.nao for case in cases)
 
 
@@ -89,7 +88,7 @@ def test_whole_jobs_agree_and_take_fewer_builds(tmp_path, capsys):
         assert ours["converged"] and ours["energy"] == pytest.approx(theirs["energy"], abs=1e-7, rel=0)
         assert ours["values"] == pytest.approx(theirs["values"], abs=tolerance, rel=0)
         assert ours["fock_builds"] < theirs["fock_builds"]
-        if ours["values"] and not (OLD_PYSCF and "spectrum" in ours["case"]):  # which has PySCF's own solver
+        if ours["values"]:
             assert 0 < ours["products"] < theirs["products"]
     assert found[0]["energy"] < found[2]["energy"] - 1e-3
     assert main([str(path), "--task", "spectrum", *options, "3"]) == 2

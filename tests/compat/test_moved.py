@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, cation, solve
+from helpers import cation, solve
 from pyscf import cc, scf
 
 from pyscf_crop import RCROPDIIS, Stability
 
-pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="no SCF object can be pickled")
 ENERGY = -7.8618647698
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, cell, count_builds, matrices, model_error, solve, with_k
+from helpers import ROUTES, cell, count_builds, matrices, model_error, solve, with_k
 from pyscf import lib
 from pyscf.pbc import dft, gto, scf
 
@@ -41,8 +41,6 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
 def test_model_predicts_the_change_of_the_fock_matrix(kind):
-    if OLD_PYSCF and kind.startswith("wire"):
-        pytest.skip("the model does not match its exchange in one dimension")
     assert model_error(KINDS[kind]()) < 0.1
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, cation, ks, matrices, molecule, solve
+from helpers import cation, ks, matrices, molecule, solve
 from pyscf import dft, lib
 
 from pyscf_crop import accelerate
@@ -84,7 +84,6 @@ def test_a_functional_that_varies_rapidly_gets_more_radial_points(xc, is_rapid, 
     assert fine < coarse / 1.5 if is_rapid else fine == pytest.approx(coarse, rel=0.1)
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="its own builds ignore a functional from define_xc_")
 def test_a_users_functional_with_a_name_of_its_own_gets_a_model():
     def evaluate(_, rho, *args, **kwargs):
         return dft.libxc.eval_xc("pbe", rho, *args, **kwargs)

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, WATER, cation, energies, ks, molecule, solve
+from helpers import ROUTES, WATER, cation, energies, ks, molecule, solve
 from pyscf import scf, solvent
 from threadpoolctl import ThreadpoolController
 
@@ -46,8 +46,6 @@ CHANGES = {
 @pytest.mark.parametrize("order", [1, -1], ids=["before", "after"])
 @pytest.mark.slow
 def test_changes_commute_with_accelerate(change, order):
-    if OLD_PYSCF and change.startswith(("pickle", "deepcopy")):
-        pytest.skip("no SCF object can be pickled")
     mf = scf.RHF(molecule(basis="sto-3g"))
     expected = solve(CHANGES[change](scf.RHF(mf.mol)), conv_tol=1e-13).e_tot
     for step in (accelerate, CHANGES[change])[::order]:
@@ -93,8 +91,6 @@ def test_newton_is_not_accelerated_in_silence():
 def test_the_model_is_freed(route, max_cycle, cached):
     mf, sizes = ROUTES[route](scf.RHF(molecule())), []
     if cached:
-        if route == "instance" and not hasattr(mf, "check_linear_dependency"):
-            pytest.skip("the loop of older PySCF has nothing of its own to watch")
         s, h1e = mf.get_ovlp(), mf.get_hcore()
         mf.get_ovlp, mf.get_hcore = lambda *_: s, lambda *_: h1e
     gc.disable()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, WATER, cation, count_builds, ks, molecule, solve
+from helpers import WATER, cation, count_builds, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -22,8 +22,6 @@ def metered(mf):
 @pytest.mark.parametrize("name", [name for name in accuracy.JOBS if "B3LYP" not in name])
 @pytest.mark.slow
 def test_an_early_stop_is_as_accurate_as_diis(name):
-    if OLD_PYSCF and "smearing" in name:
-        pytest.skip("the tight run is itself too rough")
     # The last step is the model's. Its error moves a level by up to a tenth of the gradient's tolerance.
     least = {"energy": 1e-11, "levels": 3e-6}
     for quantity, (theirs, ours) in accuracy.errors(name).items():

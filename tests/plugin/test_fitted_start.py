@@ -10,8 +10,8 @@ from pyscf import df, dft, lib, scf
 
 from pyscf_crop import accelerate
 from pyscf_crop.model.molecule.fitted import FittedCoulomb
+from pyscf_crop.plugin.cheap_start import CheapBuild
 from pyscf_crop.plugin.fitted_start import FittedStart
-from pyscf_crop.plugin.shortcuts import CheapBuild
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("model_at_once")]
 

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, capture_log, cation, count_builds, ks, molecule, solve
+from helpers import ROUTES, capture_log, cation, count_builds, ks, molecule, solve
 from pyscf import cc, scf
 
 import pyscf_crop
@@ -115,7 +115,6 @@ def test_a_bare_mixer_keeps_the_users_hook_and_leaves_nothing_after_an_interrupt
     assert mf.post_kernel is hook and len(calls) == 1
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it cannot pickle")
 def test_a_copy_or_pickle_made_during_a_bare_run_runs_by_itself():
     copies, mf = [], scf.RHF(molecule()).set(diis=CROPDIIS())
 

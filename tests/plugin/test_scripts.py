@@ -4,7 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, capture_log, cation, molecule, solve
+from helpers import capture_log, cation, molecule, solve
 from pyscf import hessian, mcscf, scf, tdscf
 
 import pyscf_crop
@@ -12,7 +12,7 @@ from pyscf_crop import accelerate
 from pyscf_crop.benchmark.studies import downstream
 from pyscf_crop.plugin.accelerate import mix_in
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(OLD_PYSCF, reason="it lacks many of these methods")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(

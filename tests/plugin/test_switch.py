@@ -10,7 +10,7 @@ import ase.build
 import ase.optimize
 import numpy as np
 import pytest
-from helpers import cation, count_builds, ks, molecule, pyscf_ase, solve
+from helpers import cation, count_builds, ks, molecule, solve
 from pyscf import hessian, scf, tdscf
 
 import pyscf_crop
@@ -90,7 +90,7 @@ def test_an_objects_own_settings_win(own, expected):
 
 @pytest.mark.usefixtures("model_at_once")
 def test_an_ase_optimisation():
-    calculators = pyscf_ase()
+    from pyscf.pbc.tools import pyscf_ase as calculators
 
     def optimised(prepare=lambda mf: mf):
         atoms, cycles = ase.build.molecule("H2O"), []

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, capture_log, energies, ks, molecule, solve
+from helpers import ROUTES, capture_log, energies, ks, molecule, solve
 from pyscf import cc, scf
 
 from pyscf_crop import accelerate, enable, stability
@@ -43,7 +43,6 @@ def test_a_continued_run_with_a_level_shift_still_seeks_the_minimum(guess):
     assert mf.set(max_cycle=50).kernel(guess(mf)) == pytest.approx(-224.233, abs=0.01)
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it does not start from the present orbitals")
 def test_occupations_that_the_user_has_changed_since_are_held_by_a_level_shift():
     ends = []
     for prepare in (lambda mf: mf, accelerate):
@@ -72,7 +71,6 @@ def test_a_solvent_makes_small_builds_worth_a_model():
     assert len(energies(accelerate(in_pcm(scf.RHF(molecule()))))) <= 4
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="its solvent has no Hessian of this form")
 @pytest.mark.slow
 def test_the_model_of_a_hessian_has_the_solvent():
     hessian = solve(accelerate(in_pcm(scf.RHF(molecule(basis="sto-3g"))))).Hessian()

@@ -7,7 +7,7 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, count_builds, ks, molecule, solve
+from helpers import count_builds, ks, molecule, solve
 from pyscf import lib, scf
 
 from pyscf_crop import accelerate, enable
@@ -45,7 +45,7 @@ def test_dispersion(package, route, monkeypatch):
         assert len(builds[1]) <= 4  # so it had the early stop
         assert mf.nuc_grad_method().kernel() == pytest.approx(forces, abs=1e-5)
         assert mf.nuc_grad_method().as_scanner()(mf.mol)[1] == pytest.approx(forces, abs=1e-5)
-        twins = [mf.copy(), copy.copy(mf), *([] if OLD_PYSCF else [copy.deepcopy(mf)])]
+        twins = [mf.copy(), copy.copy(mf), copy.deepcopy(mf)]
         for twin in twins if route == "switch" else [*twins, mf.undo_accelerate()]:
             assert solve(twin).e_tot == pytest.approx(energy, abs=1e-9, rel=0)
 
@@ -63,7 +63,6 @@ def test_a_wrapped_job_is_freed(package, route, monkeypatch):
         assert grid() is None
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="no SCF object can be copied deeply")
 def test_copies_of_two_wrappers_with_one_name_stay_different():
     for strength in (0.01, -0.01):
         expected = solve(in_field(scf.RHF(molecule()), strength)).e_tot

@@ -5,7 +5,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, capture_log, cation, hubbard, ks, molecule, solve
+from helpers import capture_log, cation, hubbard, ks, molecule, solve
 from pyscf import scf, solvent
 from pyscf.scf import cphf
 
@@ -43,7 +43,6 @@ HESSIANS = {
 }
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
 @pytest.mark.parametrize("name", HESSIANS)
 @pytest.mark.slow
 def test_the_hessian_is_pyscfs_in_fewer_products(name):
@@ -56,7 +55,6 @@ def test_the_hessian_is_pyscfs_in_fewer_products(name):
     assert 0 < ours.products <= theirs.products
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
 @pytest.mark.slow
 def test_some_atoms_in_blocks(monkeypatch):
     mf = solve(scf.RHF(molecule()))
@@ -75,7 +73,6 @@ def test_the_option_turns_it_off_and_scanners_keep_it():
     assert type(hessian) is not plain and type(hessian.undo_accelerate()) is plain
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it cannot pickle its objects")
 @pytest.mark.parametrize("maker", ["Hessian", "TDA"])
 def test_such_an_object_can_be_pickled(maker):
     method = getattr(solve(accelerate(scf.RHF(small()))), maker)().set(max_cycle=7)
@@ -83,7 +80,6 @@ def test_such_an_object_can_be_pickled(maker):
     assert type(copy) is type(method) and copy.max_cycle == 7
 
 
-@pytest.mark.skipif(OLD_PYSCF, reason="it passes h1ao in a file")
 def test_without_a_model_pyscfs_solver_runs(monkeypatch):
     mf = solve(accelerate(scf.RHF(small())))
     monkeypatch.setattr(LinearModel, "__init__", Mock(side_effect=MemoryError))
@@ -185,7 +181,6 @@ def test_other_references_are_refused():
 
 @pytest.mark.parametrize("make", [lambda: ks(molecule(HYDRIDE), "pbe0"), lambda: scf.UHF(cation())])
 @pytest.mark.slow
-@pytest.mark.skipif(OLD_PYSCF, reason="its own solver, the reference, stops 2% short")
 def test_polarizabilities_of_pyscf_properties(make):
     module = pytest.importorskip("pyscf.prop.polarizability")
     mf = solve(make())

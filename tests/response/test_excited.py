@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, capture_log, cation, ks, molecule, solve
+from helpers import capture_log, cation, ks, molecule, solve
 from pyscf import lib, qmmm, scf, solvent, tdscf
 
 from pyscf_crop import accelerate
@@ -15,7 +15,6 @@ from pyscf_crop.model.linear import LinearModel
 from pyscf_crop.response import spectrum
 from pyscf_crop.response.pairs import PairModel, Pairs
 
-pytestmark = pytest.mark.skipif(OLD_PYSCF, reason="its own solver runs")
 NITROGEN = "N 0 0 0; N 0 0 1.1"
 
 

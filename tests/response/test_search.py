@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, capture_log, cation, cell, count_builds, ks, molecule, solve, with_k
+from helpers import capture_log, cation, cell, count_builds, ks, molecule, solve, with_k
 from pyscf import dft, lib, scf, sgx, solvent
 
 from pyscf_crop import accelerate, stability
@@ -10,10 +10,6 @@ from pyscf_crop.benchmark.studies import verdicts
 from pyscf_crop.model.cell import interaction
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.states import modes as search
-
-new_pyscf = pytest.mark.skipif(
-    OLD_PYSCF, reason="it has no molecular Hubbard term, and ignores this functional"
-)
 
 
 def hydrogen(length):
@@ -51,15 +47,11 @@ def own_functional(mol):
     [
         (lambda: Subclass(hydrogen(0.8)), "the class Subclass"),
         (lambda: wrapped(hydrogen(0.8)), "the object's own get_veff"),
-        pytest.param(lambda: own_functional(hydrogen(1.2)), "the user's functional", marks=new_pyscf),
+        (lambda: own_functional(hydrogen(1.2)), "the user's functional"),
         (lambda: solvent.ddCOSMO(scf.UHF(hydrogen(1.5))), "the solvent"),
         (lambda: sgx.sgx_fit(scf.UHF(hydrogen(1.5))), "seminumerical exchange"),
         (lambda: ks(hydrogen(1.9), "n12", dft.UKS), "the functional, which needs a finer grid"),
-        pytest.param(
-            lambda: dft.UKSpU(hydrogen(1.3), xc="lda", U_idx=["H 1s"], U_val=[4.0]),
-            "the Hubbard term",
-            marks=new_pyscf,
-        ),
+        (lambda: dft.UKSpU(hydrogen(1.3), xc="lda", U_idx=["H 1s"], U_val=[4.0]), "the Hubbard term"),
     ],
 )
 @pytest.mark.slow
@@ -190,7 +182,6 @@ def test_unknown_code_is_not_asked_about_two_spins():
     assert stability(solve(mf)).unrestricted_lower is None
 
 
-@new_pyscf
 @pytest.mark.parametrize("seed", [2, 3, 6, 8, 11, 13])
 @pytest.mark.slow
 def test_a_slice_of_the_benchmark(seed, monkeypatch):

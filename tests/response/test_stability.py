@@ -5,7 +5,6 @@ import copy
 import numpy as np
 import pytest
 from helpers import (
-    OLD_PYSCF,
     WATER,
     capture_log,
     cation,
@@ -53,7 +52,6 @@ def chain():
         CASES["h3_gks_pbe0"].build,
     ],
 )
-@pytest.mark.skipif(OLD_PYSCF, reason="it does not log its eigenvalue")
 @pytest.mark.slow
 def test_eigenvalue_is_pyscfs(make):
     mf = solve(accelerate(make()))
@@ -147,7 +145,7 @@ def test_stable_ends_at_a_minimum(name):
     log = capture_log(mf, 3)
     assert solve(mf).converged and mf.e_tot < CASES[name].lowest_known_energy + 1e-4
     assert "WARN" not in log.getvalue()
-    assert OLD_PYSCF or pyscf_eigenvalue(mf) > -0.002  # flat, but for the grid
+    assert pyscf_eigenvalue(mf) > -0.002  # flat, but for the grid
 
 
 @pytest.mark.parametrize("make", [equal_spins, chain])

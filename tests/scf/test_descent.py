@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, capture_log, cation, energies, hubbard, ks, molecule, solve
+from helpers import ROUTES, capture_log, cation, energies, hubbard, ks, molecule, solve
 from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate
@@ -24,7 +24,6 @@ def model_steps(mf):
     ("xc", "energy"), [("scan", -7.4791767), ("m062x", -7.4809213), ("tpss", -7.4880628)]
 )
 @pytest.mark.slow
-@pytest.mark.skipif(OLD_PYSCF, reason="these energies and paths are those of a later PySCF")
 def test_lithium_under_a_rough_functional(route, xc, energy):
     mf = ROUTES[route](molecule("Li", "cc-pvdz", spin=1).UKS(xc=xc))
     assert largest_rise(energies(mf)) < 0.1 and model_steps(mf) < 400

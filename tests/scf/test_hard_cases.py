@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, ROUTES, count_builds, ks, molecule, pruned, solve
+from helpers import MIXERS, PAPER, ROUTES, count_builds, ks, molecule, solve
 from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate, stability
@@ -42,8 +42,8 @@ def test_torn_water_reaches_one_of_its_two_lowest_minima(route):
 @pytest.mark.parametrize("name", ["sco_rohf", "uo2_ecp_uhf", "h8_near_dependent", "h24_chain_pbe", "feh_uhf"])
 @pytest.mark.slow
 def test_other_kinds_end_no_higher_than_pyscf(name):
-    mf = solve(accelerate(pruned(CASES[name].build())))
-    assert mf.converged and mf.e_tot < solve(pruned(CASES[name].build())).e_tot + 1e-8
+    mf = solve(accelerate(CASES[name].build()))
+    assert mf.converged and mf.e_tot < solve(CASES[name].build()).e_tot + 1e-8
 
 
 @pytest.mark.parametrize("cls", MIXERS)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import PAPER, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, pruned, solve
+from helpers import PAPER, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
 from pyscf import dft, scf, solvent, x2c
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
@@ -86,7 +86,7 @@ MOLECULES = {
     "frac_occ": lambda: scf.addons.frac_occ(scf.RHF(molecule("O 0 0 0; O 0 0 1.2"))),
     "mom": lambda: excited(scf.UHF),
     "rohf mom": lambda: excited(scf.ROHF),
-    "dependent basis": lambda: pruned(scf.RHF(molecule(f"{WATER}; ghost-H 0 0.757 -0.4691"))),
+    "dependent basis": lambda: scf.RHF(molecule(f"{WATER}; ghost-H 0 0.757 -0.4691")),
     "level shift": lambda: scf.UHF(cation()).set(level_shift=(0.3, 0.1)),
     "no beta electrons": lambda: ks(molecule("H 0 0 0; H 0 0 1", spin=2)),
     "one electron": lambda: ks(molecule("H 0 0 0; H 0 0 1", charge=1, spin=1)),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import OLD_PYSCF, ROUTES, capture_log, cation, count_builds, ks, matrices, molecule, solve
+from helpers import ROUTES, capture_log, cation, count_builds, ks, matrices, molecule, solve
 from pyscf import dft, gto, scf
 from scipy.optimize import brentq
 
@@ -231,8 +231,7 @@ def test_a_lanthanide_from_a_very_poor_guess():
     mf = dft.UKS(molecule("Gd", "stuttgart_rsc", ecp="stuttgart_rsc", spin=8), xc="pbe0")
     mf.grids.level = 1
     solve(accelerate(mf), conv_tol=1e-6)
-    # From the older guess, rounding decides between two states.
-    assert mf.converged and mf.e_tot == pytest.approx(-765.31812, abs=0.03 if OLD_PYSCF else 1e-4)
+    assert mf.converged and mf.e_tot == pytest.approx(-765.31812, abs=1e-4)
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -7,7 +7,6 @@ A product of two Bloch functions is sum_g xi_g(r) u*(g) u(g), over a few points 
 where Z(q) is the Coulomb matrix of the xi_g at wave vector q, and * multiplies element by element.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -105,6 +104,5 @@ def _kernel(mf: Any, method: Method, grid: BlochGrid, q: np.ndarray) -> np.ndarr
         )
 
     if not method.omega or not method.long:
-        with suppress(NotImplementedError):  # older PySCF has the short range only as a difference
-            return term(method.short, -method.omega)
+        return term(method.short, -method.omega)
     return np.sum([term(share, omega) for share, omega in terms if share], axis=0)

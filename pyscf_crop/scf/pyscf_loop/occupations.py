@@ -123,8 +123,7 @@ def loop_point(system: System, fock: Any, dm: Any) -> Point:
 def orbitals_of(mf: Any, system: System, point: Point) -> tuple[Any, Any]:
     """The orbital energies and coefficients of `point`, from the loop's own ``eig``."""
     s = system.overlap if system.has_k_points else system.overlap[0]
-    basis = {"x": system.basis} if hasattr(mf, "check_linear_dependency") else {}
-    return mf.eig(_as_pyscf(system, point), s, **basis)
+    return mf.eig(_as_pyscf(system, point), s, x=system.basis)
 
 
 def eig_by_irrep(fock: Any, x: Any) -> tuple[Any, Any]:

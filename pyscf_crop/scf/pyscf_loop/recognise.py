@@ -158,11 +158,10 @@ def entropy_term(mf: Any) -> float:
 
 def _loop_basis(s: np.ndarray, f: Any, mf: Any) -> Any:
     """The orthonormal basis that the SCF loop diagonalises in, tagged with its irreps."""
-    options = {"x": mf.check_linear_dependency(s, 0)} if hasattr(mf, "check_linear_dependency") else {}
-    if options and not private.has_own_eig(mf):
-        return options["x"]
-    # Older PySCF, and remove_linear_dep, show their basis only in the orbitals.
-    orbitals = mf.eig(f, s, **options)[1]
+    x = mf.check_linear_dependency(s, 0)
+    if not private.has_own_eig(mf):
+        return x
+    orbitals = mf.eig(f, s, x=x)[1]  # remove_linear_dep shows its basis only in the orbitals
     return orbitals[0] if np.ndim(f) > s.ndim else orbitals
 
 
@@ -170,7 +169,7 @@ def _canonical_basis(s: np.ndarray) -> Any:
     if s.ndim == 3:
         return [_canonical_basis(block) for block in s]
     values, vectors = np.linalg.eigh(s)
-    kept = values > getattr(scf.hf, "overlap_zero_eigenvalue_threshold", 1e-10)
+    kept = values > scf.hf.overlap_zero_eigenvalue_threshold
     if not kept.any():
         raise ValueError("the overlap matrix s is not positive definite")
     return vectors[:, kept] / np.sqrt(values[kept])

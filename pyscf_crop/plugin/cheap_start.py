@@ -1,21 +1,17 @@
-"""Where the cheap start and the early stop cannot change the converged energy, and how a build is made cheap.
+"""How the Fock matrix of the initial guess is built cheaply.
 
 The first build only serves to improve a guess, whose error is far larger than that of a coarse grid or of
 fitted integrals. So it is made with those, and stays out of the history.
 """
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from pyscf import lib, scf
 
 from ..compat import private
-from ..compat.overrides import defining_modules
 from ..model.interface import Method
 from ..model.molecule.grid import periods
-from ..model.terms import Terms
 from .fitted_start import FittedStart, with_orbitals
 
 # Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
@@ -23,22 +19,6 @@ from .fitted_start import FittedStart, with_orbitals
 CHEAP_GRID = ((20, 50), (30, 110), (35, 110), (45, 194), (45, 194), (45, 194), (45, 194))
 CHEAP_LEVEL = 1  # a grid of this level is cheap already
 SCREENING = 1e-6  # of direct integrals, well below the model's error in its first step
-HOOKS = ("pre_kernel", "post_kernel")
-HARMLESS_HOOKS = re.compile(r"pyscf\.(lib\.misc|scf\.(hf|smearing))")  # they build nothing
-PARTS = ("grids", "nlcgrids", "with_df", "with_solvent")
-RESULTS = {"converged", "cycles", "e_tot", "mo_energy", "mo_coeff", "mo_occ"}
-
-
-def obstacle(mf: Any) -> str | None:
-    """Why no shortcut is known to be safe for `mf`, if so."""
-    if isinstance(mf, scf.dhf.DHF):
-        return "Dirac-Hartree-Fock adds integrals from one loop to the next"
-    if not (terms := Terms.of(mf)).steady:
-        return f"the Fock build may change during the run ({', '.join(terms.unknown or terms.named)})"
-    for hook in HOOKS:
-        if hook in vars(mf) or not all(map(HARMLESS_HOOKS.fullmatch, defining_modules(mf, hook))):
-            return f"{hook} may use the matrices of the first or the last build"
-    return None
 
 
 @dataclass
@@ -103,16 +83,3 @@ class CheapBuild:
         else:
             self.attributes |= {"direct_scf_tol": SCREENING, **private.no_screening_data(mf)}
             self.description.append("loose screening of the integrals")
-
-
-def settings_of(mf: Any) -> list[Any]:
-    """Something that compares unequal once an attribute of `mf`, or of its grid or solvent, has been set."""
-    owners = [mf, *(part for name in PARTS if (part := getattr(mf, name, None)) is not None)]
-    return [
-        {
-            name: value if np.isscalar(value) else id(value)
-            for name, value in vars(owner).items()
-            if name not in RESULTS and not name.startswith("_")
-        }
-        for owner in owners
-    ]
