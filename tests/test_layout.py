@@ -26,6 +26,20 @@ def test_imports_run_one_way():
     assert checked > 100
 
 
+def test_imports_run_one_way_within_scf():
+    order = ["mixer", "takeover", "job", "convergence_check", "run", "solution", "solve", "pyscf_loop"]
+    pairs = set()
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level and path.parts[0] == "scf":
+                name = resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(["top", *path.parts[:-1]])
+                )
+                if name.startswith("top.scf."):
+                    pairs.add((Path(path.parts[1]).stem, name.split(".")[2]))
+    assert len(pairs) > 10 and all(order.index(user) <= order.index(used) for user, used in pairs)
+
+
 def test_the_local_solvers_know_nothing_of_other_states():
     steps = [tree for path, tree in TREES.items() if "steps" in path.parts]
     modules = [

@@ -11,6 +11,7 @@ from typing import Any
 from pyscf import lib
 
 from ..compat import private
+from ..plugin.cheap_start import is_cheap_build
 from ..scf.mixer import SCFMixer
 from ..scf.solution.verdicts import POOR_OVERLAP
 from .cases import Case
@@ -66,7 +67,7 @@ class Meter:
 
         class Counted:
             def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-                if getattr(self, "_crop_cheap_build", False):
+                if is_cheap_build(self):
                     meter.result.cheap_builds += 1
                 else:
                     meter.builds += 1

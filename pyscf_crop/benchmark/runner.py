@@ -30,7 +30,7 @@ def run(store: Store, cases: list[Case], mixers: list[str], jobs: int) -> None:
     idle = [_pool(settings["threads"]) for _ in todo[:jobs]]
     running: dict[Future[Result], tuple[ProcessPoolExecutor, Result]] = {}
     try:
-        with tqdm(total=len(pairs), initial=len(pairs) - len(todo), unit="run") as progress:
+        with tqdm(total=len(pairs), initial=len(pairs) - len(todo), unit="run", disable=None) as progress:
             while todo or running:
                 while todo and idle:
                     (case, mixer), pool = todo.pop(0), idle.pop()

@@ -5,7 +5,8 @@ level shift show only in the local variables of the callers.
 """
 
 import inspect
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import FrameType, SimpleNamespace
 from typing import Any
@@ -16,8 +17,8 @@ from .private import Missing
 
 # The variables that are read from the frame of scf.hf.kernel, or from the copy that its hooks are given.
 LOOP = (
-    *("mf", "mf_diis", "cycle", "dm0", "s1e", "h1e", "dm", "fock", "e_tot", "last_hf_e", "norm_gorb"),
-    *("scf_conv", "conv_tol", "conv_tol_grad", "conv_check", "dump_chk"),
+    *("mf", "mf_diis", "cycle", "dm0", "s1e", "h1e", "dm", "vhf", "fock", "e_tot", "last_hf_e", "norm_gorb"),
+    *("scf_conv", "conv_tol", "conv_tol_grad", "conv_check", "dump_chk", "log"),
 )
 GET_FOCK = ("cycle", "level_shift_factor")  # and from that of get_fock
 TO_THE_SCF_LOOP = 20  # frames from a mixer: get_fock, and the mixins and wrappers around both
@@ -48,6 +49,27 @@ def require_loop() -> None:
                 raise Missing(f"variable {name} in scf.hf.{function.__name__}")
 
 
+def after_each_callback(log: Any, action: Callable[[], None]) -> None:
+    """Call `action` whenever PySCF's loop has dealt with the user's callback, or with its extra cycle.
+
+    The loop has no hook there, but it reports the time to its `log`, which it has made for this call alone.
+    """
+    timer = type(log).timer
+    alive = weakref.proxy(log)  # the logger must not keep itself alive
+
+    def report(*args: Any, **kwargs: Any) -> Any:
+        times = timer(alive, *args, **kwargs)
+        action()
+        return times
+
+    log.timer = report
+
+
+def is_running(log: Any) -> bool:
+    """Whether the loop that has this `log` is among the callers."""
+    return any(_is_pyscfs_loop(frame) and frame.f_locals["log"] is log for frame in _callers(TO_THE_SCF_LOOP))
+
+
 def loop_variables(scope: Any) -> SimpleNamespace:
     """Those of `LOOP`, with None for one that is not yet set. ``token`` lives as long as the loop's call."""
     # A user's copy of the loop may have no logger. Its overlap matrix then serves.
@@ -58,7 +80,8 @@ def loop_variables(scope: Any) -> SimpleNamespace:
 def calling_scf_loop(mixer: Any, mf: Any) -> tuple[int | None, Any, SimpleNamespace | None]:
     """The cycle and level shift given to ``get_fock``, and the variables of the loop that called that.
 
-    Each is None if it cannot be found, as in a loop of the user's own.
+    Each is None if it cannot be found, as in a loop of the user's own. The variables have two more: whether
+    the loop ``is_pyscfs`` and no copy of it, and whether it ``ends_kernel``.
     """
     cycle = level_shift = None
     for frame in _callers(TO_THE_SCF_LOOP):
@@ -68,6 +91,7 @@ def calling_scf_loop(mixer: Any, mf: Any) -> tuple[int | None, Any, SimpleNamesp
         elif "mf_diis" in code.co_varnames and "s1e" in frame.f_locals:  # PySCF's loop, or a copy of it
             loop = loop_variables(frame.f_locals)
             if loop.mf_diis is mixer or loop.mf is mf:
+                loop.is_pyscfs, loop.ends_kernel = _is_pyscfs_loop(frame), _is_called_by_scf(frame, loop)
                 return cycle, level_shift, loop
     return cycle, level_shift, None
 
@@ -91,6 +115,18 @@ def caller_needs_exact_class() -> bool:
         if not _module(frame).startswith("pyscf_crop."):
             return (_module(frame), frame.f_code.co_name) in EXACT_CLASS
     return False
+
+
+def _is_pyscfs_loop(frame: FrameType) -> bool:
+    return frame.f_code is inspect.unwrap(scf.hf.kernel).__code__
+
+
+def _is_called_by_scf(frame: FrameType, loop: SimpleNamespace) -> bool:
+    """Whether the method ``scf`` will store the loop's results. DHF runs looser loops first."""
+    caller = frame.f_back
+    if caller and _module(caller) == "pyscf.scf.dhf" and loop.conv_tol == loop.mf.conv_tol:
+        caller = caller.f_back
+    return bool(caller and caller.f_code.co_name == "scf" and _module(caller).startswith("pyscf."))
 
 
 def _callers(count: int) -> Iterator[FrameType]:

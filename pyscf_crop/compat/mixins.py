@@ -28,6 +28,13 @@ def add_mixin(obj: Any, mixin: Any) -> Any:
     return obj
 
 
+def remove_mixin(obj: Any, mixin: type) -> Any:
+    """Undo `add_mixin`, if that was the last change of the class. Returns `obj`."""
+    if type(obj).__bases__[0] is mixin:
+        obj.__class__ = type(obj).__bases__[1]
+    return obj
+
+
 def without_mixin(cls: type, mixin: type) -> Any:
     """`cls` without the `mixin`. None if a subclass with methods of its own has been built on the mixin,
     since those methods call the class that they were written for."""

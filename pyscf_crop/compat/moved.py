@@ -19,9 +19,26 @@ MOVED = {
     "scf.history": "mixing.history",
     "scf.stability": "response.stability",
     "scf.switch": "plugin.switch",
+    **dict.fromkeys(("plugin.convergence", "scf.context", "scf.ending", "scf.summary"), "compat.moved"),
     "plugin.trajectory": "scf.solution.trajectory",
     "scf.trajectory": "scf.solution.trajectory",
 }
+
+
+class Retired:
+    """Takes the place of each part of a run in progress, in a pickle that release 0.5.0 made during one."""
+
+    rule: Any
+    conv_check: Any
+    _replaced: Any = None
+
+    def __call__(self, envs: dict[str, Any]) -> None:
+        """As the ``post_kernel`` that a mixer had set, it calls the user's own."""
+        if self._replaced:
+            self._replaced(envs)
+
+
+Announced = ConvergenceCheck = Ending = ExtraCycle = Tally = Retired
 
 
 def keep_old_names() -> None:

@@ -3,6 +3,7 @@
 Whoever asks here then steps aside, and says so in the log.
 """
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,13 @@ def users_method(obj: Any, *names: str) -> str | None:
         if any(module.partition(".")[0] not in PACKAGES for module in modules):
             return name
     return None
+
+
+def pyscfs_method(obj: Any, name: str) -> Any:
+    """The method as PySCF's own classes define it, without what a subclass or this package adds."""
+    functions = (vars(cls)[name] for cls in type(obj).__mro__ if name in vars(cls))
+    own = next(f for f in map(inspect.unwrap, functions) if _module_of(f).startswith("pyscf."))
+    return own.__get__(obj)
 
 
 def defining_modules(obj: Any, method: str) -> Iterator[str]:

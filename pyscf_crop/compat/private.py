@@ -1,4 +1,4 @@
-"""The private names of PySCF that this package relies on, but for ``_keys``, which any mixin may declare.
+"""The private names of PySCF that this package relies on.
 
 A later PySCF may drop any of them. What needs one then raises `Missing`, and its caller steps aside.
 """
@@ -7,10 +7,12 @@ import os
 import tempfile
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from pyscf import lib, scf
+
+FINALIZE = "_finalize"  # the method that logs and sorts the results of an SCF
 
 
 class Missing(Exception):
@@ -138,29 +140,19 @@ def diis_nbytes(mixer: Any) -> int:
     return sum(array.nbytes for array in _get(mixer, "_buffer").values())
 
 
-class Hooks:
-    """Base of a mixin for SCF objects, which gives public names to the private methods that it extends."""
+def require_finalize() -> None:
+    _get(scf.hf.SCF, "_finalize")
 
-    # Or PySCF reports it as overwritten. It is a plain set, since wrappers add their own keys to it.
-    _keys: ClassVar[set[str]] = {"check_convergence"}
 
-    def before_results_are_saved(self) -> None:
-        """The loop has returned, and its results are yet to be logged and sorted."""
+class ConversionHook:
+    """Base of a mixin for SCF objects, which gives a public name to the private method that it extends."""
 
     def after_conversion(self, converted: Any) -> Any:
         """``to_ks`` or ``to_hf`` has made this new object."""
         return converted
 
-    def _finalize(self) -> Any:
-        self.before_results_are_saved()
-        return super()._finalize()  # type: ignore[misc]
-
     def _transfer_attrs_(self, dst: Any) -> Any:
         return self.after_conversion(super()._transfer_attrs_(dst))  # type: ignore[misc]
-
-    @staticmethod
-    def require_finalize() -> None:
-        _get(scf.hf.SCF, "_finalize")
 
     @staticmethod
     def require_conversion() -> None:

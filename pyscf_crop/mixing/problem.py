@@ -40,6 +40,8 @@ class Problem:
         The HOMO-LUMO gap from which the state of a closed shell gives no cause for doubt.
     has_energy : bool
         The Fock matrix is known to be the derivative of the loop's energy.
+    has_kinks : bool
+        The energy need not be smooth, as with a meta-GGA where one orbital makes the density.
     mu : tuple or None
         The fixed chemical potential, for both spins or for each.
     tolerance : float
@@ -64,6 +66,7 @@ class Problem:
     has_spin: bool = False
     wide_gap: float = np.inf
     has_energy: bool = False
+    has_kinks: bool = False
     mu: tuple[float, ...] | None = None
     tolerance: float = 0.0
     resolution: float = 0.0

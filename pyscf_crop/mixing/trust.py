@@ -67,7 +67,7 @@ class TrustRegion:
 
     def judged(self, problem: Problem, point: Point, predicted: float) -> "TrustRegion":
         """After a real build at `point`, where the energy was `predicted` to change by so much."""
-        actual = energy_change(self.system, self.centre, point) - problem.noise
+        actual = energy_change(self.system, problem, self.centre, point) - problem.noise
         size, radius = self.size(point.dm, point.energy_offset), min(self.radius, usual_radius(problem))
         if actual > POOR * predicted:
             radius = max(SHRUNK * min(size, self.radius), problem.noise)
@@ -85,15 +85,17 @@ def usual_radius(problem: Problem) -> float:
     return np.inf if problem.fractional else USUAL
 
 
-def energy_change(system: System, a: Point, b: Point) -> float:
+def energy_change(system: System, problem: Problem, a: Point, b: Point) -> float:
     """From the loop's own energies, unless the trapezoid rule on the Fock matrices is the more precise.
 
-    Over a short step, that rule errs by less than 1 Eh times the cube of the length. A larger difference is
-    noise in the loop's energies, such as k-point symmetry or screening gives them.
+    Over a short step on a smooth surface, that rule errs by less than 1 Eh times the cube of the length. A
+    larger difference is noise in the loop's energies, such as k-point symmetry or screening gives them.
     """
     by_trapezoid = system.energy_step(a, b)
     if a.energy is None or b.energy is None:
         return by_trapezoid
     by_loop = b.energy - b.energy_offset - a.energy + a.energy_offset
+    if problem.has_kinks and abs(by_loop) > problem.noise:
+        return by_loop
     length = np.sqrt(abs(system.squared_length(b.dm - a.dm)))
     return by_trapezoid if length < SHORT_STEP and abs(by_loop - by_trapezoid) > length**3 else by_loop

@@ -60,7 +60,7 @@ class ResponseModel:
             self._interaction = MolecularInteraction(
                 mf, overlap[0].real, fock[0].real, len(dm), budget, solvent, fitting
             )
-        self.accuracy, self.evaluations = self._interaction.accuracy, 0
+        self.accuracy, self.evaluations, self._references = self._interaction.accuracy, 0, 0
         self.missing = self._interaction.missing
         # The first density is passed over, since a sum of atoms fills orbitals that no solution does.
         self._covered = point.dm.copy()
@@ -105,7 +105,12 @@ class ResponseModel:
 
     def about(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function D -> G(D) - G(`reference`). It works on differences throughout, so that single
-        precision costs relative accuracy only, however close to convergence."""
+        precision costs relative accuracy only, however close to convergence.
+
+        The model has one reference at a time. So the function raises RuntimeError after the next such call.
+        """
+        self._references += 1
+        number = self._references
         interaction, resolved = self._interaction, self._resolved
         about = self._spin.channels(reference)
         if isinstance(interaction, MolecularInteraction) and not np.array_equal(reference, self._covered):
@@ -114,6 +119,8 @@ class ResponseModel:
         interaction.set_reference(about)
 
         def response(dm: np.ndarray) -> np.ndarray:
+            if number != self._references:
+                raise RuntimeError("this surface is stale: its model has been moved to another point")
             self.evaluations += 1
             change = dm - reference
             channels = self._spin.channels(

@@ -26,7 +26,8 @@ class Surface:
 
     G is the `model`, or zero. C makes F exact at the `others` that lie within reach: for whole
     occupations, in its blocks between the centre's filled and empty orbitals. A level `shift` that is
-    part of the problem counts as part of G. A model serves only the surface that was made last.
+    part of the problem counts as part of G. A model serves only the surface that was made last. An
+    earlier one raises RuntimeError.
 
     Attributes
     ----------

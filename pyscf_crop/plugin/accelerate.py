@@ -1,44 +1,29 @@
 """`accelerate`, and the mixin through which it takes part in ``kernel()``."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 from pyscf import lib, scf
 
 from ..compat import frames, private
 from ..compat.copies import OwnFile, independent_copy
 from ..compat.mixins import add_mixin, recipe, without_mixin
-from ..compat.temporary import attributes
+from ..compat.moved import Retired
 from ..diis.vector import VectorCROPDIIS
-from ..scf.convergence_check import ConvergenceCheck
-from ..scf.ending import Ending
+from ..scf.job import Job
 from ..scf.mixer import CROPDIIS, SCFMixer
-from ..scf.pyscf_loop.call import same
-from ..scf.pyscf_loop.loop_state import Announced
-from ..scf.pyscf_loop.recognise import asks_for_a_state, has_built_in_guess
-from ..scf.pyscf_loop.shortcuts import obstacle
-from ..scf.solution.analysis import Analysis
-from ..scf.solution.degenerate_pairs import pair_components
-from ..scf.solution.lowest import go_to_lowest, require_searchable
-from ..scf.solution.saddle_points import LOWER, analysis_of, follow_down
-from ..scf.solution.summary import NOT_CONVERGED, OTHER_STATE, Summary
+from ..scf.pyscf_loop.recognise import has_built_in_guess
+from ..scf.solution.lowest import require_searchable
+from ..scf.solution.memory import Memory
+from ..scf.solution.trajectory import Trajectory
 from ..states.spins import SpinPattern
 from ..support import checks
-from .cheap_start import CheapBuild
-from .non_aufbau import NonAufbauMixin
-from .responses import ResponseSolversMixin, mixin_for
-from .scanner import ScannerMixin
+from .cheap_start import CheapStart
+from .responses import MAKERS, accelerating, mixin_for
+from .scanner import Base, ScannerMixin
 
 SCF = TypeVar("SCF")
-SPINS_LOST = (
-    "This is not the broken-symmetry state that was asked for: atoms %s have not kept their spins. With this "
-    "method and geometry, that state is probably no minimum, since its electrons pair up or move."
-)
 PYSCF_CLUSTER_SPACE = 6  # its default diis_space for coupled cluster; CROP needs less
 
 
@@ -52,45 +37,25 @@ class Settings:
     stable: bool = False
     response: bool = True
     lowest: bool = False
+    spins: SpinPattern | None = None  # those that `flip_spin` has asked for
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            checks.flag(name, value)
-
-    @property
-    def ends_stable(self) -> bool:
-        return self.stable or self.lowest
+            if name != "spins":
+                checks.flag(name, value)
 
 
 SWITCHED_OFF = Settings(early_stop=False, cheap_start=False, extrapolate=False, response=False)
 
 
-@dataclass
-class Kernel:
-    """One call of ``kernel()`` in progress. A copy of `mf` made meanwhile is no part of it."""
-
-    owner: int
-    announced: Announced
-    check: ConvergenceCheck | None
-    cheap: CheapBuild | None  # until it has been made
-    guess: Any = None  # the density whose build was cheap
-
-
-class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
+class Accelerated(private.ConversionHook, Base):
     """Mixin for an SCF object, in the manner of PySCF's ``density_fit`` and ``smearing``.
 
-    A wrapper that is added later comes before it, and need not call ``super()`` in ``pre_kernel`` or
-    ``post_kernel``. So nothing here depends on those.
+    It adds to the mixer what must begin before the mixer's first update, or lies outside the SCF.
     """
 
     __name_mixin__ = "CROP"
     _crop_settings = Settings()
-    _crop_kernel: Kernel | None = None
-    _crop_tally: Summary | None = None  # of the call of scf() in progress; the copies that it makes share it
-    _crop_cheap_build = False
-    _crop_minimum: Any = None  # the density on which the last run ended, if that sought a minimum
-    _crop_spins: SpinPattern | None = None  # from flip_spin
-    _crop_continues = False  # the guess of this run comes from that density
 
     @property
     def __class__(self) -> type:
@@ -103,83 +68,36 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
     def __class__(self, cls: type) -> None:
         vars(object)["__class__"].__set__(self, cls)
 
-    @property
-    def _own_kernel(self) -> Kernel | None:
-        kernel = self._crop_kernel
-        return kernel if kernel and kernel.owner == id(self) else None
-
     def scf(self, dm0: Any = None, **kwargs: Any) -> Any:
-        Ending.remove_from(self)  # of a bare mixer's run that was interrupted
-        if self.max_cycle <= 0:  # PySCF then only evaluates the energy of the density
+        # With no cycles, PySCF only evaluates the energy of the density.
+        if self.max_cycle <= 0 or self._crop_settings is SWITCHED_OFF or Job.of(self):
             return super().scf(dm0, **kwargs)
-        tally = Summary()
-        with attributes(self, _crop_tally=tally):
-            self._solve(dm0, tally, **kwargs)
-        if isinstance(self.diis, SCFMixer) and self.verbose >= lib.logger.NOTE:
-            lib.logger.note(self, "%s", tally.line(self, self.converged, self.make_rdm1()))
+        job = self._job(dm0)
+        with job.announced(self):
+            super().scf(dm0, **kwargs)
+            job.conclude(self)
         return self.e_tot
 
-    def _solve(self, dm0: Any, tally: Summary, **kwargs: Any) -> None:
-        """The first run, and those that ``lowest`` and ``stable`` add."""
-        if dm0 is None and self._crop_spins:
-            dm0 = self._present_density()
-        given = dm0 is not None or self.mo_coeff is not None or not has_built_in_guess(self)
-        continues = self._crop_continues or self._is_last_minimum(dm0)
-        _require_supported(self, self._crop_settings)
-        if self._crop_settings.lowest:
-            continues = True  # a level shift holds no state against this
-        seeks_minimum = not asks_for_a_state(self, given and not continues)
-        with attributes(self, _crop_continues=continues):
-            analysis = self._converge(dm0, seeks_minimum, **kwargs)
-        first, again = self.e_tot, partial(self._converge, seeks_minimum=True, **kwargs)
-        with attributes(self, _crop_continues=True):
-            if self._crop_settings.lowest and analysis and self._has_cause_to_search():
-                analysis, gap = go_to_lowest(self, analysis, again)
-                self._note_search(gap)
-            if self._crop_settings.ends_stable:
-                follow_down(self, analysis, again)
-        if self.e_tot < first - LOWER:
-            tally.remarks.append(OTHER_STATE)
-        self._crop_minimum = np.asarray(self.make_rdm1()) if seeks_minimum else None
-        if self._crop_spins and self.converged:
-            lost = self._crop_spins.lost_by(
-                self.mol, np.asarray(self.get_ovlp()), np.asarray(self.make_rdm1())
-            )
-            if lost:
-                lib.logger.warn(self, SPINS_LOST, lost)
-
-    def converge_to_minimum(self, dm0: Any) -> Analysis | None:
-        """One run that seeks a minimum, whatever the level shift, and the analysis of its solution."""
-        if dm0 is None:
-            dm0 = self._present_density()
-        with attributes(self, _crop_continues=True, _crop_settings=replace(self._crop_settings, stable=True)):
-            analysis = self._converge(dm0, seeks_minimum=True)
-        self._crop_minimum = np.asarray(self.make_rdm1())
-        return analysis
-
-    def expect_spins(self, pattern: SpinPattern) -> None:
-        """Each later run starts as a search for a minimum, and warns if it loses this `pattern`."""
-        self._crop_spins, self._crop_minimum = pattern, np.asarray(self.make_rdm1())
-
-    def _has_cause_to_search(self) -> bool:
-        """A scanner need not search at every geometry."""
-        return True
-
-    def _note_search(self, gap: float) -> None:
-        """A search has put the next state this far above the lowest."""
-
-    def _present_density(self) -> Any:
-        """That of the present orbitals, or None. PySCF 2.6 would not start from them by itself."""
-        if self.mo_coeff is None or self.mo_occ is None:
-            return None
-        return self.make_rdm1()
-
-    def _is_last_minimum(self, dm0: Any) -> bool:
-        """Whether `dm0`, or else the present orbitals, are where the last search for a minimum ended."""
-        if self._crop_minimum is None or isinstance(dm0, str):
-            return False
-        start = self._present_density() if dm0 is None else dm0
-        return start is not None and same(start, self._crop_minimum)
+    def _job(self, dm0: Any) -> Job:
+        settings, mixer = self._crop_settings, self.diis if isinstance(self.diis, SCFMixer) else None
+        has_orbitals = self.mo_coeff is not None and self.mo_occ is not None
+        job = Job(
+            self,
+            mixer,
+            self.make_rdm1() if dm0 is None and has_orbitals else dm0,
+            early_stop=settings.early_stop,
+            stable=settings.stable,
+            lowest=settings.lowest,
+            spins=settings.spins,
+            predicts=settings.extrapolate,
+        )
+        # PySCF's own guesses are rough, and so are the orbitals that a user gives for an excited state.
+        is_rough = dm0 is None and self.mo_coeff is None and has_built_in_guess(self)
+        if job.holds_state and (dm0 is not None or self.mo_coeff is None):
+            is_rough |= not (self.converged or isinstance(self, lib.SinglePointScanner))
+        if mixer and settings.cheap_start and is_rough and self.max_cycle > 1 and job.has_shortcuts:
+            job.cheap_start = CheapStart.of(self)
+        return job
 
     def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
         """Every solver calls this as it begins."""
@@ -187,25 +105,9 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
         return super().dump_flags(*args, **kwargs)
 
     def get_veff(self, *args: Any, **kwargs: Any) -> Any:
-        kernel, tally = self._own_kernel, self._crop_tally or Summary()
-        if kernel is None or len(args) < 2:
-            tally.real_builds += 1
-            return super().get_veff(*args, **kwargs)
-        mol, dm, *rest = args
-        if cheap := kernel.cheap:
-            tally.cheap_builds += 1
-            kernel.cheap, kernel.guess = None, dm
-            kernel.announced.cheap_guess, kernel.announced.fitting = True, cheap.fitting
-            lib.logger.info(
-                self, "CROP builds the guess's Fock matrix with %s", " and ".join(cheap.description)
-            )
-            with attributes(self, _crop_cheap_build=True, **cheap.attributes):
-                return super().get_veff(mol, dm)
-        tally.real_builds += 1
-        kernel.announced.fitting = None  # frees its integrals
-        dm_last = rest[0] if rest else kwargs.get("dm_last")
-        if kernel.guess is not None and dm_last is kernel.guess:  # no increment on the cheap potential
-            return super().get_veff(mol, dm)
+        job = Job.of(self)
+        if job and job.cheap_start and len(args) >= 2:
+            return job.cheap_start.get_veff(self, job, super().get_veff, *args, **kwargs)
         return super().get_veff(*args, **kwargs)
 
     def as_scanner(self) -> Any:
@@ -221,96 +123,42 @@ class Accelerated(private.Hooks, NonAufbauMixin, ResponseSolversMixin):
 
     def _switched_off(self) -> Any:
         plain = lib.view(self, _plain_class(type(self)) or type(self))
-        for name in ("diis", "diis_start_cycle", *(key for key in vars(self) if key.startswith("_crop_"))):
+        for name in ("diis", "diis_start_cycle", "_crop_settings"):
             vars(plain).pop(name, None)
         if isinstance(plain, Accelerated):
             plain._crop_settings = SWITCHED_OFF
         return plain
 
     def __getattribute__(self, name: str) -> Any:
-        """A later wrapper has its own ``to_gpu``, which would copy our attributes to the GPU object."""
-        if name == "to_gpu" and self._crop_settings is not SWITCHED_OFF:
+        """A wrapper that is added later, such as density fitting, has its own ``Hessian`` and ``to_gpu``, and
+        does not call ours. So these are not overridden, but wrapped as they are looked up."""
+        if name == "to_gpu" and self._crop_settings is not SWITCHED_OFF:  # it would copy our attributes
             return self._switched_off().to_gpu
-        return super().__getattribute__(name)
-
-    def before_results_are_saved(self) -> None:
-        if (kernel := self._own_kernel) and kernel.check is not None:
-            kernel.check.finish()
+        if name not in MAKERS:
+            return super().__getattribute__(name)
+        try:
+            maker = super().__getattribute__(name)
+        except AttributeError:  # PySCF imports the module on first use
+            maker = self.__getattr__(name)
+        return accelerating(maker) if callable(maker) and self._crop_settings.response else maker
 
     def after_conversion(self, converted: Any) -> Any:
         return mix_in(converted).set(_crop_settings=self._crop_settings)
 
-    def _converge(self, dm0: Any, seeks_minimum: bool, **kwargs: Any) -> Analysis | None:
-        """One run of PySCF's loop, and with ``stable`` what is needed to analyse its solution."""
-        stable, run, last = self._crop_settings.ends_stable, None, None
-        if isinstance(self.diis, SCFMixer):
-            with self._running(self._is_rough_guess(dm0, seeks_minimum)) as check:
-                super().scf(dm0, **kwargs)
-                run, last = self.diis.run_of(self), None if check is None else check.last
-            if check is not None and check.has_unequal_components:
-                pair_components(self)
-            if check is not None and check.overtaken:
-                run, cycles = None, getattr(self, "cycles", 0)
-                with attributes(self, _crop_settings=replace(self._crop_settings, early_stop=False)):
-                    analysis = self._converge(self.make_rdm1(), seeks_minimum, **kwargs)
-                self.cycles = cycles + getattr(self, "cycles", 0)
-                return analysis
-        else:
-            super().scf(dm0, **kwargs)
-        if run and self._crop_tally:
-            self._crop_tally.remarks += run.remarks
-        if run and not self.converged:
-            lib.logger.warn(self, NOT_CONVERGED, run.complaint(self.max_cycle))
-        if not self.converged:
-            return None
-        if stable and seeks_minimum:
-            return analysis_of(self, run, last)
-        if run and last:
-            run.conclude(self, last, lib.logger.new_logger(self))
-        return None
-
-    def _is_rough_guess(self, dm0: Any, seeks_minimum: bool) -> bool:
-        """PySCF's own guesses are, and so are the orbitals from which a user sets out for an excited
-        state."""
-        if dm0 is None and self.mo_coeff is None and has_built_in_guess(self):
-            return True
-        is_new = dm0 is not None or self.mo_coeff is None
-        return is_new and not (seeks_minimum or self.converged or isinstance(self, lib.SinglePointScanner))
-
-    @contextmanager
-    def _running(self, from_rough_guess: bool) -> Iterator[ConvergenceCheck | None]:
-        if isinstance(
-            inherited := self.check_convergence, ConvergenceCheck
-        ):  # a copy, made during another's run
-            del self.check_convergence
-            self.conv_check = inherited.conv_check
-        settings, check, cheap = self._crop_settings, None, None
-        if reason := obstacle(self):
-            lib.logger.info(self, "CROP uses neither its cheap start nor its early stop: %s", reason)
-        try:
-            self.require_finalize()
-            frames.require_loop()
-        except private.Missing as error:
-            lib.logger.warn(self, "CROP uses neither its cheap start nor its early stop: %s", error)
-        else:
-            check = ConvergenceCheck(self, settings.early_stop and not reason)
-            fresh = from_rough_guess and self.max_cycle > 1
-            cheap = CheapBuild.of(self) if settings.cheap_start and fresh and not reason else None
-        hooks = {} if check is None else {"check_convergence": check, "conv_check": check.extra_cycle}
-        announced = Announced(
-            ends_on_any_minimum=check is not None,
-            seeks_minimum=self._crop_continues,
-            thorough=settings.ends_stable,
-            concludes=True,
-        )
-        kernel = Kernel(id(self), announced, check, cheap)
-        del cheap  # this frame lasts as long as the run, and would keep its integrals
-        with self.diis.running(self, announced), attributes(self, _crop_kernel=kernel, **hooks):
-            yield check
-
     def __reduce_ex__(self, protocol: Any) -> Any:
-        state = self.__getstate__() if hasattr(self, "__getstate__") else vars(self)  # as in Python 3.10
-        return *recipe(type(self), Accelerated), state
+        return *recipe(type(self), Accelerated), self.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to release 0.5.0, the object had an attribute for each thing that was known of it."""
+        old = {name: state.pop(name) for name in list(state) if name.startswith("_crop_")}
+        if isinstance(check := state.get("check_convergence"), Retired):  # it was pickled during a run
+            state |= {"check_convergence": check.rule, "conv_check": check.conv_check}
+        super().__setstate__(state)
+        self._crop_settings = old.get("_crop_settings", Settings())
+        if spins := old.get("_crop_spins"):
+            self._crop_settings = replace(self._crop_settings, spins=spins)
+        if old.get("_crop_minimum") is not None:
+            Memory(old["_crop_minimum"], True, old.get("_crop_trajectory", Trajectory())).keep(self)
 
 
 def accelerate(
@@ -427,7 +275,8 @@ def accelerated_copy(mf: Any, classes: dict[type, type] | None = None) -> Any:
         copy.chkfile = OwnFile.copied_from(mf.chkfile)
     if isinstance(copy, lib.SinglePointScanner):
         copy.__class__ = type(copy.undo_scanner())
-    vars(copy).pop("_crop_spins", None)
+    if isinstance(copy, Accelerated) and copy._crop_settings.spins:
+        copy._crop_settings = replace(copy._crop_settings, spins=None)
     return accelerate(copy, stable=False, lowest=False)
 
 
@@ -464,3 +313,6 @@ def _plain_class(cls: Any) -> Any:
 def _new(cls: Any) -> Any:
     """Pickles of releases up to 0.4.0 name this function."""
     return mix_in(cls.__new__(cls))
+
+
+Kernel = Retired  # a pickle that release 0.5.0 made during a run names this class

@@ -1,6 +1,7 @@
 """`flip_spin`: from a high-spin solution to a broken-symmetry one."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -85,7 +86,8 @@ def flip_spin(mf: Any, atoms: int | str | Iterable[int | str]) -> Any:
     broken.mo_coeff, broken.mo_occ = map(
         np.array, zip(*(_completed(c, overlap) for c in occupied), strict=True)
     )
-    broken.expect_spins(SpinPattern(tuple(sign * signs * np.where(spins > LEAST_SPIN, spins, 0))))
+    pattern = SpinPattern(tuple(sign * signs * np.where(spins > LEAST_SPIN, spins, 0)))
+    broken._crop_settings = replace(broken._crop_settings, spins=pattern)
     return broken
 
 

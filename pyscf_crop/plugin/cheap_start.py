@@ -4,14 +4,17 @@ The first build only serves to improve a guess, whose error is far larger than t
 fitted integrals. So it is made with those, and stays out of the history.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from pyscf import lib, scf
 
 from ..compat import private
+from ..compat.temporary import attributes
 from ..model.interface import Method
 from ..model.molecule.grid import periods
+from ..scf.job import Job
 from .fitted_start import FittedStart, with_orbitals
 
 # Radial and angular points for H and He, Li to Ne, and so on; a fifth of the default grid. Its error is then
@@ -22,7 +25,7 @@ SCREENING = 1e-6  # of direct integrals, well below the model's error in its fir
 
 
 @dataclass
-class CheapBuild:
+class CheapStart:
     """The `attributes` that make a build cheap, and a `description` of each for the log.
 
     `fitting` is a density fitting whose integrals the model can use after that build, or None.
@@ -31,9 +34,27 @@ class CheapBuild:
     attributes: dict[str, Any] = field(default_factory=dict)
     description: list[str] = field(default_factory=list)
     fitting: Any = None
+    is_building: bool = False
+    guess: Any = None  # the density whose build was cheap
+
+    def get_veff(self, mf: Any, job: Job, build: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The loop's first potential, or its second. `build` is PySCF's method."""
+        mol, dm, *rest = args
+        if self.guess is None:
+            self.guess, job.summary.cheap_builds = dm, 1
+            job.request.cheap_guess, job.request.fitting, self.fitting = True, self.fitting, None
+            lib.logger.info(mf, "CROP builds the guess's Fock matrix with %s", " and ".join(self.description))
+            with attributes(mf, **self.attributes), attributes(self, is_building=True):
+                potential = build(mol, dm)
+            self.attributes = {}  # frees the coarse grid
+            return potential
+        job.request.fitting = None  # frees its integrals
+        if (rest[0] if rest else kwargs.get("dm_last")) is self.guess:  # no increment on the cheap potential
+            return build(mol, dm)
+        return build(*args, **kwargs)
 
     @classmethod
-    def of(cls, mf: Any) -> "CheapBuild | None":
+    def of(cls, mf: Any) -> "CheapStart | None":
         """None if the builds of `mf` are cheap already."""
         build = cls()
         build._coarsen_grids(mf)
@@ -83,3 +104,9 @@ class CheapBuild:
         else:
             self.attributes |= {"direct_scf_tol": SCREENING, **private.no_screening_data(mf)}
             self.description.append("loose screening of the integrals")
+
+
+def is_cheap_build(mf: Any) -> bool:
+    """Whether the Fock build that `mf` is making now is the cheap one."""
+    job = Job.of(mf)
+    return bool(job and job.cheap_start and job.cheap_start.is_building)

@@ -6,7 +6,6 @@ from typing import Any
 
 from ..response.derivatives import AcceleratedHessian, AcceleratedPolarizability
 from ..response.excited import AcceleratedTD
-from .scanner import Base
 
 MAKERS = frozenset(("Hessian", "Polarizability", "TDA", "TDHF", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid"))
 # By the names of their classes, since each module takes time to import, and one is optional.
@@ -15,20 +14,6 @@ MIXINS = {
     "Polarizability": AcceleratedPolarizability,
     "TDBase": AcceleratedTD,
 }
-
-
-class ResponseSolversMixin(Base):
-    """Part of the mixin. A wrapper that is added later, such as density fitting, has its own ``Hessian`` and
-    does not call ours. So the methods are not overridden, but wrapped as they are looked up."""
-
-    def __getattribute__(self, name: str) -> Any:
-        if name not in MAKERS:
-            return super().__getattribute__(name)
-        try:
-            maker = super().__getattribute__(name)
-        except AttributeError:  # PySCF imports the module on first use
-            maker = self.__getattr__(name)
-        return accelerating(maker) if callable(maker) and self._crop_settings.response else maker
 
 
 def accelerating(maker: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ from pyscf import lib, scf
 from tqdm.auto import tqdm
 
 from ..mixing.rotations import Orbitals
+from ..scf.job import Job
 from ..scf.solution.analysis import Analysis
 from ..scf.solution.lowest import LOWER, ROUNDS, require_model, require_searchable, with_model
 from ..scf.solution.survey import LONG, Survey
@@ -203,7 +204,7 @@ class Collection:
     def _add(self, guess: np.ndarray | None) -> None:
         """Converge from the `guess`, or from where `mf` is, and keep the result if it is new."""
         mf = accelerated_copy(self._template).set(verbose=0)
-        analysis = mf.converge_to_minimum(guess)
+        analysis = Job(mf, mf.diis, guess).converge_to_minimum(mf, guess)
         if analysis is None:
             lib.logger.warn(self._mf, "A state near E = %.6f has not converged, and is left out.", mf.e_tot)
             return

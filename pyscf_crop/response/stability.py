@@ -82,4 +82,6 @@ def stability(mf: Any) -> Stability:
     if not (decided := mode.negative or mode.converged):
         lib.logger.warn(mf, UNDECIDED, mode.eigenvalue)
     orbitals = analysis.turned_orbitals(mode) if mode.negative else mf.mo_coeff
-    return Stability(mode.stable, mode.eigenvalue, orbitals, analysis.builds, lower, decided, analysis.lacks)
+    return Stability(
+        mode.stable, mode.eigenvalue, orbitals, analysis.summary.real_builds, lower, decided, analysis.lacks
+    )

@@ -1,7 +1,7 @@
-"""How an accelerated run ends, through ``check_convergence`` and ``conv_check``.
+"""When a run ends, and on which orbitals.
 
 PySCF's loop spends one Fock build to see that the energy has stopped changing, and one on an extra, unmixed
-cycle. In two cases the run ends on a *result* of its own, and without that cycle:
+cycle. In two cases the run ends on a *result* of its own, which answers that cycle without a build:
 
 - The *early stop*. The real gradient is under its tolerance, and the model says that the energy still to be
   gained is too. The result is the model's last step.
@@ -11,7 +11,7 @@ cycle. In two cases the run ends on a *result* of its own, and without that cycl
 
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyscf import lib
@@ -49,136 +49,145 @@ UNEVEN = (
 )
 
 
-@dataclass
-class ExtraCycle:
-    """Stands in for ``mf.conv_check``. PySCF reads that before its loop, and tests its truth only after."""
-
-    is_wanted: bool
-
-    def __bool__(self) -> bool:
-        return self.is_wanted
+@dataclass(frozen=True)
+class FinalOrbitals:
+    e_tot: float
+    mo_energy: Any
+    mo_coeff: Any
+    mo_occ: Any
 
 
 class ConvergenceCheck:
-    """Stands in for ``mf.check_convergence``.
+    """Stands in for ``mf.check_convergence`` during one `run` of the `mixer`.
 
     Attributes
     ----------
     last : Point or None
-        The loop's newest.
+        The loop's newest, once that is near convergence.
     overtaken : bool
         A callback changed the calculation in the cycle of the early stop, which therefore does not hold.
     breaks_degeneracy : bool
         The last orbitals or gradient needed more freedom than PySCF gives the point group.
+    extra_build : bool
+        The extra cycle has had a real build.
     """
 
-    def __init__(self, mf: Any, early_stop: bool) -> None:
-        self.rule, self.conv_check, self._mf = mf.check_convergence, mf.conv_check, mf
-        known = all(map(RULES.fullmatch, defining_modules(mf, "check_convergence")))
-        self._own_rule = self.rule is not None and ("check_convergence" in vars(mf) or not known)
-        self._early_stop = early_stop and not self._own_rule
-        self.extra_cycle = ExtraCycle(bool(self.conv_check))
+    def __init__(self, mixer: Any, run: Run, early_stop: bool) -> None:
+        self.run, self._mixer, self._early_stop = run, mixer, early_stop
         self.last: Point | None = None
-        self.overtaken = self.breaks_degeneracy = self._dump_chk = self._may_violate_aufbau = False
+        self.overtaken = self.breaks_degeneracy = self.extra_build = False
+        self._dump_chk = self._may_violate_aufbau = False
         self._result: Point | None = None
+        self._final: FinalOrbitals | None = None
         self._settings: list[Any] | None = None
+        self._last_build: dict[str, Any] = {}
 
     def __call__(self, envs: dict[str, Any]) -> bool:
-        loop, mf = frames.loop_variables(envs), self._mf
-        by_pyscf = bool(self.rule(envs)) if callable(self.rule) else _default_rule(loop)
-        run = mf.diis.run_of(mf) if loop.mf is mf else None
-        if run is not None:
-            run.record.last = float(loop.e_tot), float(loop.norm_gorb)
-        if run is None or not (by_pyscf or loop.norm_gorb < loop.conv_tol_grad):
-            return by_pyscf
-        shift = 0.0 if self.conv_check else mf.level_shift
+        loop, run = frames.loop_variables(envs), self.run
+        if self._final is not None:
+            return True
+        mf, self._dump_chk, self.extra_build = loop.mf, loop.dump_chk, bool(loop.scf_conv)
+        rule = mf.check_convergence
+        known = all(map(RULES.fullmatch, defining_modules(mf, "check_convergence")))
+        is_users_rule = rule is not None and ("check_convergence" in vars(mf) or not known)
+        by_pyscf = bool(rule(envs)) if callable(rule) else meets_pyscfs_rule(loop)
+        run.record.last = float(loop.e_tot), float(loop.norm_gorb)
+        if self.overtaken or not (by_pyscf or loop.norm_gorb < loop.conv_tol_grad):
+            return by_pyscf and not self.overtaken
+        shift = 0.0 if loop.conv_check else mf.level_shift
         last = self.last = run.with_energy(mf, loop_point(run.system, loop.fock, loop.dm), loop.e_tot, shift)
-        if loop.scf_conv or not run.guarded or run.problem.as_diis:
+        problem = run.problem
+        if loop.scf_conv or not run.guarded or problem.as_diis:
             return by_pyscf
         # Under smearing the loop's gradient cannot see occupations that are not yet self-consistent.
-        if (
-            run.problem.fractional
-            and not self._own_rule
-            and np.linalg.norm(last.residual) > 3 * loop.conv_tol_grad
-        ):
+        if problem.fractional and not is_users_rule and last.norm > 3 * loop.conv_tol_grad:
             return False
-        if not (run.problem.minimises or run.problem.known_occupations or run.system.is_idempotent(last.dm)):
+        if not (problem.minimises or problem.known_occupations or run.system.is_idempotent(last.dm)):
             return by_pyscf
-        self._dump_chk = loop.dump_chk
-        with mf.diis.working_on(run):
-            fill = Occupations(mf, run.system, run.problem, last.dm)
-            if (
-                self._early_stop
-                and not np.any(shift)
-                and (result := _forecast(run, fill, last, loop.conv_tol))
-            ):
+        with self._mixer.working_on(run):
+            fill = Occupations(mf, run.system, problem, last.dm)
+            may_stop = self._early_stop and not (is_users_rule or np.any(shift))
+            if may_stop and (result := _forecast(run, fill, last, loop.conv_tol)):
                 self._result, self._settings = result, settings_of(mf)
-            elif by_pyscf and self._needs_result(run, fill, last, shift):
-                self._result = replace(
-                    last, energy=None, effective=run.source if run.problem.fractional else last.effective
+            elif by_pyscf and self._needs_result(fill, last, shift, loop.conv_check):
+                source = run.source if problem.fractional and run.source is not None else last.effective
+                self._result = replace(last, effective=source)
+            if self._result is None:
+                return by_pyscf
+            if problem.minimises and not problem.fractional:  # irrep_nelec may ask for a hole
+                is_refilled = (
+                    not problem.free_occupations and run.system.distance(fill(last)[0], last.dm) <= SAME_STATE
                 )
-            if (
-                self._result is not None and run.problem.minimises and not run.problem.fractional
-            ):  # irrep_nelec may ask for a hole
-                self._may_violate_aufbau = (
-                    run.problem.free_occupations or run.system.distance(fill(last)[0], last.dm) > SAME_STATE
-                )
-        if self._result is not None:
-            self.extra_cycle.is_wanted = False
-        return by_pyscf or self._result is not None
+                self._may_violate_aufbau = not is_refilled
+        if self._result.energy is None:
+            self._result = replace(self._result, energy=loop.e_tot)
+        self._last_build = {"get_veff": loop.vhf, "get_grad": np.array([loop.norm_gorb])}
+        return True
 
-    def finish(self) -> None:
+    def answer(self, mf: Any, method: str) -> Any:
+        """What this `method` of `mf` is to return in the extra cycle, or None if it is to be called."""
+        if (final := self._final_orbitals(mf)) is None:
+            return None
+        answers = {
+            "eig": (final.mo_energy, final.mo_coeff),
+            "get_occ": final.mo_occ,
+            "energy_tot": final.e_tot,
+        }
+        return (answers | self._last_build).get(method)
+
+    def store(self, mf: Any) -> None:
         """Give the object the result's orbitals and energy, and say what is unusual about them."""
-        mf = self._mf
+        if final := self._final_orbitals(mf):
+            mf.set(**vars(final))
+            _note_gap(mf)
+        if self.overtaken:
+            mf.converged = False
         if self.breaks_degeneracy and mf.converged:
             lib.logger.note(mf, UNEVEN, mf.mol.groupname)
-        if self._result is not None:
-            self._store(self._result)
-            _note_gap(mf)
-        if self.has_unequal_components and self.last and mf.diis.run_of(mf).system.open_shell:
+        if self.has_unequal_components and self.last and self.run.system.open_shell:
             share_radial_forms(mf, self.last.fock[:, 0])
-        if (
-            self._dump_chk
-            and mf.chkfile
-            and mf.converged
-            and (self._result is not None or self.breaks_degeneracy)
-        ):
+        if self._dump_chk and mf.chkfile and mf.converged and (final or self.breaks_degeneracy):
             mf.dump_chk({name: getattr(mf, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")})
 
     @property
     def has_unequal_components(self) -> bool:
         """Whether the x and y orbitals of a linear molecule were let differ."""
-        return self.breaks_degeneracy and self._mf.mol.groupname in ("Dooh", "Coov")
+        return self.breaks_degeneracy and self.run.problem.cylindrical
 
-    def _store(self, result: Point) -> None:
-        mf = self._mf
+    def _final_orbitals(self, mf: Any) -> FinalOrbitals | None:
+        """Those of the result, if there is one. They are found when the user's last callback has returned."""
+        result, self._result = self._result, None
+        if result is None:
+            return self._final
         self.overtaken = bool(mf.callback and self._settings) and settings_of(mf) != self._settings
         if self.overtaken:
-            mf.converged = False
-            return
-        system, problem = mf.diis.run_of(mf).system, mf.diis.run_of(mf).problem
-        mf.e_tot = mf.e_tot if result.energy is None else result.energy
+            return None
+        system, problem, energy = self.run.system, self.run.problem, cast(float, result.energy)
+        uneven = self.has_unequal_components
         if is_smeared(mf):
-            mf.mo_energy, mf.mo_coeff = orbitals_of(mf, system, result)
-            mf.mo_occ = mf.get_occ(mf.mo_energy, mf.mo_coeff)
-            mf.e_free, mf.e_zero = mf.e_tot - entropy_term(mf), mf.e_tot - entropy_term(mf) / 2
+            levels, coefficients = orbitals_of(mf, system, result, uneven)
+            found = levels, coefficients, mf.get_occ(levels, coefficients)
+            mf.e_free, mf.e_zero = energy - entropy_term(mf), energy - entropy_term(mf) / 2
         elif not (problem.known_occupations or problem.minimises):
-            mf.mo_energy, mf.mo_coeff, mf.mo_occ = orbitals_by_energy(mf, system, Orbitals(system, result))
+            found = orbitals_by_energy(mf, system, Orbitals(system, result), uneven)
         else:
             orbitals = Orbitals(system, result)
-            mf.mo_energy, mf.mo_coeff, mf.mo_occ = canonical_orbitals(mf, system, orbitals)
+            found = canonical_orbitals(mf, system, orbitals, uneven)
             if self._may_violate_aufbau and orbitals.homo_lumo_gap < -DEGENERATE:
                 conversion = ".to_uks()" if system.open_shell else ""
                 fixed_spin = ", fix_spin=True" if len(result.dm) == 2 else ""
                 lib.logger.warn(mf, NOT_AUFBAU, -orbitals.homo_lumo_gap, SMEAR % (conversion, fixed_spin))
+        self._final = FinalOrbitals(energy, *found)
+        return self._final
 
-    def _needs_result(self, run: Run, fill: Occupations, last: Point, shift: Any) -> bool:
+    def _needs_result(self, fill: Occupations, last: Point, shift: Any, conv_check: bool) -> bool:
         """Whether the loop's own last orbitals would be wrong, or their energies raised by the mixer."""
+        run = self.run
         if run.step and not run.step.aufbau:
             return True
         if run.system.open_shell and run.problem.minimises:  # Roothaan's levels need not be in order
             return not np.any(shift)
-        return bool(self.conv_check) and run.keeper.after_plain_step(fill, last) > run.problem.tolerance
+        return conv_check and run.keeper.after_plain_step(fill, last) > run.problem.tolerance
 
 
 def _note_gap(mf: Any) -> None:
@@ -208,7 +217,7 @@ def _forecast(run: Run, fill: Occupations, last: Point, conv_tol: float) -> Poin
     )
 
 
-def _default_rule(loop: SimpleNamespace) -> bool:
+def meets_pyscfs_rule(loop: SimpleNamespace) -> bool:
     """PySCF's: both tests in the loop, and either in the extra cycle."""
     tests = abs(loop.e_tot - loop.last_hf_e) < loop.conv_tol, loop.norm_gorb < loop.conv_tol_grad
     return any(tests) if loop.scf_conv else all(tests)

@@ -2,9 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from types import SimpleNamespace
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,17 +14,17 @@ from ..linalg.subspace import Subspace
 from ..mixing.history import History, Layout
 from ..support import checks
 from ..support.threads import blas_threads
-from .ending import Ending
+from .job import Job
 from .pyscf_loop import resume
 from .pyscf_loop.call import Call
-from .pyscf_loop.loop_state import Announced, LoopState
+from .pyscf_loop.loop_state import LoopState
 from .pyscf_loop.recognise import system_of
 from .pyscf_loop.runs import Runs
 from .run import Run
-from .solution.summary import NOT_CONVERGED, Summary
-from .solution.trajectory import JUMP, Trajectory, label_of
+from .solution.memory import Memory
 from .solve.context import MixerOptions
 from .solve.workspace import Variant
+from .takeover import Takeover
 
 
 class SCFMixer(Mixer, scf.diis.CDIIS):
@@ -37,6 +35,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     _shown = (*Mixer._shown, "precondition")
     _checks = Mixer._checks | {
         "precondition": checks.flag,
+        "stable": checks.flag,
+        "lowest": checks.flag,
         "rollback": lambda name, value: checks.integer(
             name, int(value) if isinstance(value, bool | np.bool_) else value, 0
         ),
@@ -45,7 +45,8 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     precondition: bool
     rollback: int
     Corth: Any
-    _trajectory = Trajectory()  # of a scanner that has this mixer alone
+    stable = lowest = False
+    _memory: Memory | None = None  # of the last job
     _foreign_fock: np.ndarray | None = None  # the best in a restored file of PySCF's, which has no densities
 
     def __init__(
@@ -59,8 +60,11 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         damp: float = 0.0,
         safeguard: bool = True,
         precondition: bool = True,
+        stable: bool = False,
+        lowest: bool = False,
     ) -> None:
         options = {"safeguard": safeguard, "precondition": precondition, "rollback": 0, "Corth": Corth}
+        options |= {"stable": stable, "lowest": lowest}
         super().__init__(mf, filename, space=space, min_space=min_space, damp=damp, **options)
         self._mf = None if mf is None else weakref.ref(mf)
 
@@ -71,12 +75,16 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_runs": Runs()})  # a pickle of release 0.1.0 has none
 
+    def __repr__(self) -> str:
+        aims = "".join(f", {name}=True" for name in ("stable", "lowest") if getattr(self, name))
+        return f"{super().__repr__()[:-1]}{aims})"
+
     def reset(self) -> None:
         """Forget the history, the record and any run in progress. PySCF's own loops never need this."""
         super().reset()
         self._foreign_fock = None
-        self._trajectory = Trajectory()
-        self._runs: Runs[Run] = getattr(self, "_runs", None) or Runs()
+        self._memory = None
+        self._runs: Runs[tuple[Run, Job | None]] = getattr(self, "_runs", None) or Runs()
         self._runs.clear()
 
     def update(
@@ -112,40 +120,36 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             self._foreign_fock = None
             return fock.reshape(call.f.shape)
         loop, path, log = LoopState.find(self, mf), self._file(mf), self._logger(mf)
-        loop.announced = self._runs.announced.get(id(mf), loop.announced)
-        run = self._runs.continued_by(call, loop)
+        run, job = self._runs.continued_by(call, loop) or (None, None)
+        begins_loop = run is None
+        if begins_loop:
+            job = self._job(mf, loop, log)
+        if job:
+            loop.request = job.request
         if run is None or not self._suits(run):
             run = self._start(call, loop, path, log)
+            self._runs.begin((run, job), call, loop)
+            if job:
+                job.begin_run(run, loop)
         history, layout = run.history.subspace, run.history.layout
         self.record, self._history, self._layout = run.record, history, layout
         self._fit(history)
 
         builder = mf if mf is not None or self._mf is None else self._mf()
-        had_concluded = run.has_concluded
         with blas_threads(call.s.shape[-1]):
             fock, cycle = run.cycle(
                 call, loop, MixerOptions(self.min_space, self.damp, self.precondition, builder), log
             )
         self._note(log, run.record, cycle)
-        if run.has_concluded and not had_concluded and isinstance(mf, lib.SinglePointScanner):
-            self._follow_scanner(call, run, log)
         if self.rollback and len(cycle.weights) == self.space:
             history.keep_newest(self.rollback)
         if path and history:
             restart.write(
                 resume.describe(path, call, run.system, layout), self._family, history, layout.effective_size
             )
+        if begins_loop and job and loop.is_pyscfs:
+            Takeover(mf, job, loop)
         return fock
-
-    @contextmanager
-    def running(self, mf: Any, announced: Announced) -> Iterator[None]:
-        """For a caller that knows where a run of `mf` begins and ends, as `accelerate` does."""
-        self._runs.end(id(mf))
-        self._runs.announced[id(mf)] = announced
-        try:
-            yield
-        finally:
-            self._runs.end(id(mf))
 
     def working_on(self, run: Run) -> AbstractContextManager[None]:
         """For work on a `run` outside `update`, which the benchmark counts as the mixer's."""
@@ -153,7 +157,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
 
     def run_of(self, mf: Any) -> Run | None:
         """The run of `mf` that is in progress."""
-        return self._runs.of(id(mf))
+        return (self._runs.of(id(mf)) or (None, None))[0]
 
     def restore(self, filename: Any, inplace: bool = True) -> Any:
         """Load a restart file, ours or PySCF's, so that the next run resumes from it.
@@ -185,14 +189,15 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     @property
     def model_nbytes(self) -> int:
         """Size of the response model, which exists only during a run."""
-        return sum(run.keeper.nbytes for run in self._runs)
+        return sum(run.keeper.nbytes for run, _ in self._runs)
 
-    def _follow_scanner(self, call: Call, run: Run, log: Any) -> None:
-        """Warn if the solution that a bare mixer has all but reached is another state than the last one."""
-        dm = run.system.native(run.system.point(call.f, call.d).dm)
-        self._trajectory = self._trajectory.extended(label_of(call.mf, call.mf.mol), call.s, dm, depth=1)
-        if self._trajectory.jump:
-            log.warn(JUMP, self._trajectory.jump)
+    def _job(self, mf: Any, loop: LoopState, log: Any) -> Job | None:
+        """The job that has been announced for `mf`, or else one for this call of PySCF's loop."""
+        if job := Job.of(mf):
+            return job
+        if (self.stable or self.lowest) and not (loop.is_pyscfs and loop.ends_kernel):
+            log.warn("stable=True and lowest=True act only in mf.kernel(), and not in a loop that you run")
+        return Job(mf, self, loop.guess) if loop.is_pyscfs else None
 
     def _suits(self, run: Run) -> bool:
         """False if an option that shapes the history has been changed during the run."""
@@ -219,24 +224,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
             log.warn("CROP treats PySCF's loop as one of the user's own, and may save less: %s", loop.missing)
         run = Run(call, loop, system, history, self._variant, self.safeguard, log)
         self._restored = None
-        self._runs.begin(run, call, loop)
-        if loop.token is not None and call.mf is not None and not loop.announced.concludes:
-            Ending(call.mf, loop.token, self._end)  # `accelerate` sees the end of its runs itself
         return run
-
-    def _end(self, loop: SimpleNamespace) -> None:
-        """Say how PySCF's `loop` has ended."""
-        mf, log = loop.mf, self._logger(loop.mf)
-        run = self.run_of(mf)
-        if run is None or None in (loop.cycle, loop.e_tot, loop.norm_gorb):  # as in a user's copy of the loop
-            return
-        run.record.last = float(loop.e_tot), float(loop.norm_gorb)
-        has_extra_cycle = bool(loop.conv_check and (loop.scf_conv or loop.cycle < mf.max_cycle - 1))
-        builds = 1 + (loop.cycle + 1) + has_extra_cycle + sum(cycle.fock_builds for cycle in run.record)
-        if not loop.scf_conv:
-            log.warn(NOT_CONVERGED, run.complaint(mf.max_cycle))
-        if log.verbose >= lib.logger.NOTE:
-            log.note("%s", Summary(builds, remarks=run.remarks).line(mf, loop.scf_conv, loop.dm))
 
     def _new_history(self, depth: int, size: int | None = None) -> Subspace:
         return Subspace(depth, real=True)
@@ -253,7 +241,8 @@ class CROPDIIS(SCFMixer):
     corrects the model: it mixes Fock and density matrices so as to minimise the commutator FDS - SDF, and
     keeps the mixed entry in place of the newest. Where there is no model, the mixed matrix is the step.
     Where the state is in doubt, as in an open d shell, a short search in the model looks for a lower one.
-    One mixer serves any number of runs.
+    In PySCF's loop it also decides when the run has converged, and answers the extra cycle without a build.
+    The SCF object keeps its class and its hooks. One mixer serves any number of runs.
 
     Parameters
     ----------
@@ -273,7 +262,10 @@ class CROPDIIS(SCFMixer):
         Steer by the energy far from the solution, and recover from breakdown and stagnation.
     precondition : bool
         Improve each step with a cheap model of the Fock matrix's response. With this and `safeguard`
-        off, the algorithm is the paper's.
+        off, the algorithm is the paper's, under PySCF's own test of convergence.
+    stable, lowest : bool
+        As for `accelerate`. PySCF calls no mixer if its first cycle converges. So to check a solution that
+        has converged already, set ``mf.diis_start_cycle = 0`` too.
 
     Attributes
     ----------
@@ -302,7 +294,7 @@ class CROPDIIS(SCFMixer):
 class CROPAndersonDIIS(SCFMixer):
     """CROP-Anderson (Wan and Międlar, Algorithm 3), with the options of `CROPDIIS`.
 
-    The two differ in what they test for convergence. PySCF's loop owns that test, so they take the
+    The two differ in what they test for convergence. Here that is always a real build, so they take the
     same steps; without the safeguard, this one skips the comparison with the real residual.
     """
 

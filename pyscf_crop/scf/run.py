@@ -4,26 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 
 from ..mixing.fractional import with_source
 from ..mixing.history import History
 from ..mixing.progress import Progress
 from ..mixing.record import Cycle, Event, Record
 from ..mixing.system import Point, System
-from .loop_limits import (
-    CANNOT_HOLD,
-    RETREATS,
-    STARTS_AGAIN,
-    LoopLimits,
-    breaks_degeneracy,
-    keeping_open_orbitals,
-)
 from .pyscf_loop.call import Call
 from .pyscf_loop.loop_state import LoopState
 from .pyscf_loop.recognise import ProblemMonitor, entropy_term
 from .solution.summary import OTHER_STATE
-from .solution.verdicts import report_overlap, requested_density, warn_of_saddle
+from .solution.verdicts import requested_density
 from .solve.algorithm import Algorithm, Proposal
 from .solve.context import Context, MixerOptions
 from .solve.descent import Descent
@@ -32,12 +23,6 @@ from .solve.fixed_point import FixedPoint
 from .solve.model_keeper import ModelKeeper
 from .solve.steps.step import Step
 from .solve.workspace import Variant, Workspace
-
-NEARLY = 10  # times the loop's tolerances: from a point within these, the next may meet them
-UNDONE = (
-    "PySCF's last, unmixed cycle has undone the convergence, as it can with a tiny gap or a level shift. "
-    "Set conv_check = False."
-)
 
 
 class Run:
@@ -53,6 +38,8 @@ class Run:
         The matrix diagonalised last, level shift included.
     breaks_degeneracy : bool
         PySCF's treatment of the point group would keep its loop from converging here.
+    requested : ndarray or None
+        The density of the state that the user has asked for, if that need be no minimum.
     """
 
     def __init__(
@@ -66,7 +53,7 @@ class Run:
         log: Any,
     ) -> None:
         self.system, self.history, self.guarded = system, history, guarded
-        self._monitor, self._limits = ProblemMonitor(call, loop, system, guarded), LoopLimits(system)
+        self._monitor = ProblemMonitor(call, loop, system, guarded)
         self.problem = self._monitor.problem
         self.keeper = ModelKeeper(system, call.mf, log)
         self.progress = Progress(max(self.problem.tolerance**2, self.problem.noise))
@@ -77,9 +64,7 @@ class Run:
         self.step: Step | None = None
         self.source: np.ndarray | None = None
         self.breaks_degeneracy = False
-        self.has_concluded, self.last_cycle = False, loop.cycle
-        self._requested: np.ndarray | None = None  # the density of the state that the user has asked for
-        self._first: Any = None  # the point from which to start again as DIIS
+        self.requested: np.ndarray | None = None
 
     def cycle(self, call: Call, loop: LoopState, options: MixerOptions, log: Any) -> tuple[np.ndarray, Cycle]:
         """The Fock matrix to diagonalise next, before the loop adds its level shift; and the record."""
@@ -90,9 +75,12 @@ class Run:
             trial = first_trial(self._workspace, self.problem, call, loop, present, options.precondition)
         context = Context(call, loop, options, log, len(self.record), present, trial, self.source)
 
-        proposal = self._within_the_loops_limits(context, self.algorithm.advance(context))
+        proposal = self.algorithm.advance(context)
 
-        self.last_cycle = loop.cycle
+        dm = (proposal.step.point if proposal.step else present).dm
+        self.breaks_degeneracy = (
+            self.problem.cylindrical and system.has_symmetry and not system.is_cylindrical(dm)
+        )
         self.step, self.source = proposal.step, np.array(proposal.matrix)
         self.record.last = None
         cycle = replace(
@@ -105,18 +93,7 @@ class Run:
         if proposal.event:
             self.events.add(proposal.event)
             cycle = replace(cycle, safeguard=", ".join(filter(None, [proposal.event.value, cycle.safeguard])))
-        if not (loop.announced.concludes or self.has_concluded) and self._is_about_to_end(context, proposal):
-            cycle = replace(cycle, fock_builds=cycle.fock_builds + self.conclude(call.mf, present, log))
         return system.native(proposal.matrix - system.loop_shift(loop.level_shift, present.dm)), cycle
-
-    def conclude(self, mf: Any, last: Point, log: Any) -> int:
-        """Say what the user should know of the solution at the `last` point. Returns the real builds made."""
-        self.has_concluded, problem, model = True, self.problem, self.keeper.model
-        if problem.holds_state and self._requested is not None and self.system.is_idempotent(last.dm):
-            report_overlap(self.system, self._requested, last.dm, log)
-        if problem.minimises and model and log.verbose >= lib.logger.WARN:
-            return warn_of_saddle(mf, self.system, problem, last, model, bool(self.events), log)
-        return 0
 
     @property
     def remarks(self) -> list[str]:
@@ -126,12 +103,6 @@ class Run:
             verb = "dropped its" if self.keeper.steps else "had no"
             remarks.append(f"It {verb} response model: {reason.rstrip('.')}.")
         return remarks
-
-    def complaint(self, max_cycle: int) -> str:
-        """Why this run has ended without converging, and what to try."""
-        if self.last_cycle is not None and self.last_cycle < max_cycle - 1:
-            return UNDONE
-        return self.progress.complaint(self.keeper.steps > 0)
 
     def _gradient(self, point: Point) -> float:
         """The commutator has each element of PySCF's orbital gradient twice."""
@@ -147,14 +118,6 @@ class Run:
         if not step.modelled:
             return "went downhill within the trust radius, without the model"
         return "solved the SCF equations in the model" if step.solved else "went part of the way in the model"
-
-    def _is_about_to_end(self, context: Context, proposal: Proposal) -> bool:
-        """A bare mixer is not called again once the loop has converged, so it has to look ahead."""
-        if context.trial is None or context.call.mf is None or proposal.is_candidate:
-            return False
-        if proposal.step is None:
-            return context.present.norm < NEARLY * self.problem.tolerance
-        return proposal.step.solved and abs(proposal.step.predicted) < NEARLY * self.problem.tolerance**2
 
     def with_energy(self, mf: Any, point: Point, energy: float | None, shift: Any) -> Point:
         """The loop's newest `point`, with its energy and, under smearing, its residual."""
@@ -178,53 +141,19 @@ class Run:
         """The point that came in. If it shows the problem to be another, the algorithm is chosen anew."""
         point = self.system.point(call.f, call.d).copy()
         before, self.problem = self.problem, self._monitor.observe(call, loop, point, first=not self.record)
-        if self.record and self.problem != before:
-            if (
-                self._monitor.gave_up
-                or self.problem.minimises
-                or self.problem.fractional != before.fractional
-            ):
-                self.history.clear()
-            if self._monitor.gave_up:
-                self.history.push(self._first)
         if self.problem != before:
+            if self.record and (self.problem.minimises or self.problem.fractional != before.fractional):
+                self.history.clear()
             self.algorithm = self._new_algorithm()
 
         previous = None if call.f_prev is None else self.system.blocks(call.f_prev)
-        if self._first is None:
-            self._first, self.source = replace(point), previous
+        if not self.record:
+            self.source = previous
             if self.problem.holds_state:
                 guess = loop.guess if loop.guess is not None else call.mf.init_guess
-                self._requested = requested_density(
+                self.requested = requested_density(
                     call.mf, self.system, guess if np.ndim(guess) else point.dm
                 )
         if options.damp and not self.problem.fractional:
             point.previous = previous
         return self.with_energy(call.mf, point, loop.energy, loop.lasting_shift)
-
-    def _within_the_loops_limits(self, context: Context, proposal: Proposal) -> Proposal:
-        """Return the `proposal`, unless PySCF's loop could not converge to the state that it leads to.
-
-        The run then goes to another state, or starts again as plain DIIS.
-        """
-        self.breaks_degeneracy = breaks_degeneracy(self.system, self.problem, context.present, proposal.step)
-        if context.loop.announced.ends_on_any_minimum:
-            return proposal
-        if proposal.is_candidate and proposal.step:
-            return self._jumping(context, proposal, proposal.step)
-        obstacle = self._limits.obstacle(self.problem, context, proposal.step, self.breaks_degeneracy)
-        if obstacle is None:
-            return proposal
-        step = self.algorithm.retreat()
-        context.log.warn(CANNOT_HOLD, obstacle, RETREATS if step else STARTS_AGAIN)
-        if step:
-            return self._jumping(context, proposal, step)
-        self._monitor.gave_up = True
-        shift = self.system.loop_shift(context.loop.level_shift, self._first.dm)
-        return replace(proposal, matrix=self._first.effective + shift, step=None)
-
-    def _jumping(self, context: Context, proposal: Proposal, step: Step) -> Proposal:
-        """The `proposal` of a bare mixer, with this `step` to another state."""
-        if self.system.open_shell and not self.system.has_k_points:
-            step = keeping_open_orbitals(self.system, context.present, step)
-        return replace(proposal, matrix=step.point.effective, step=step)

@@ -9,6 +9,7 @@ from helpers import cation, solve
 from pyscf import cc, scf
 
 from pyscf_crop import RCROPDIIS, Stability
+from pyscf_crop.scf.solution.memory import Memory
 
 ENERGY = -7.8618647698
 
@@ -41,3 +42,20 @@ def test_solutions_and_the_energies_of_a_record_are_kept():
     objects = stored("0.5.0")
     assert objects["solutions"][0].energy == pytest.approx(ENERGY, abs=1e-8, rel=0)
     assert objects["mixer"].record.last[0] == pytest.approx(ENERGY, abs=1e-8, rel=0)
+
+
+def test_the_states_of_release_0_5_0_are_kept():
+    objects = pickle.loads((Path(__file__).parents[1] / "data/states-0.5.0.pickle").read_bytes())
+    assert [one.mf.kernel() for one in objects["solutions"]] == pytest.approx(
+        [-1.878352, -1.866237, -1.853566], abs=1e-6
+    )
+    assert len(repr(objects["solutions"]).splitlines()) >= 4
+    for name in ("flipped", "flipped, not run"):
+        assert objects[name]._crop_settings.spins and objects[name].kernel() == pytest.approx(
+            -1.853566, abs=1e-6
+        )
+    assert objects["lowest"].set(mo_coeff=None).kernel() == pytest.approx(-1.878352, abs=1e-6)
+    assert len(Memory.of_orbitals(objects["after a scan"]).trajectory.overlaps) == 3
+    during = [pickle.loads(objects[name]) for name in ("during a run", "during an accelerated run")]
+    for mf in (objects["bare"], objects["under enable"], *during):
+        assert mf.set(mo_coeff=None).kernel() == pytest.approx(ENERGY, abs=1e-8, rel=0) and mf.converged

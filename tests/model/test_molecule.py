@@ -184,7 +184,7 @@ def test_hypercontracted_memory_is_quadratic_and_within_its_estimate(hypercontra
 def test_every_row_of_elements_has_a_fitting_basis(symbol):
     shells = [[momentum, [exponent, 1]] for momentum in range(4) for exponent in (0.2, 1, 5)]
     mol = molecule(symbol, {symbol: shells}, spin=None)
-    bases = auxbasis.fitting_bases(scf.UHF(mol), has_functional=True)
+    bases = auxbasis.fitting_bases(scf.UHF(mol), needs_matched=True)
     sizes = [aux.nao for aux in bases.values()]
     assert sizes == sorted(sizes, reverse=True) and sizes[-1] > 3
     assert all(np.isfinite(orthonormal_fit(aux)).all() for aux in bases.values())

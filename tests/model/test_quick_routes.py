@@ -10,8 +10,8 @@ from pyscf_crop.model.molecule import exchange_change, fitted, grid
 from pyscf_crop.model.molecule.auxbasis import universal
 from pyscf_crop.model.molecule.three_centre import OverlappingPairs, orthonormal_fit
 from pyscf_crop.model.response import ResponseModel
-from pyscf_crop.scf import descent
 from pyscf_crop.scf.pyscf_loop.recognise import system_of
+from pyscf_crop.scf.solve import descent
 from pyscf_crop.support import threads
 
 

@@ -10,6 +10,7 @@ from pyscf.pbc import scf as pbc_scf
 from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.benchmark.studies import accuracy, compact, trajectories
+from pyscf_crop.scf.solution.memory import Memory
 
 pytestmark = pytest.mark.usefixtures("model_at_once")
 
@@ -143,7 +144,7 @@ def test_an_unconverged_point_is_not_built_on():
     scanner = accelerate(scf.RHF(at(0))).as_scanner()
     first_residuals(scanner, map(at, range(3)))
     scanner.set(max_cycle=1, conv_tol=1e-14)(at(9))
-    assert not scanner.converged and len(scanner._crop_trajectory.overlaps) == 3
+    assert not scanner.converged and len(Memory.of_orbitals(scanner).trajectory.overlaps) == 3
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from pyscf import df, dft, lib, scf
 
 from pyscf_crop import accelerate
 from pyscf_crop.model.molecule.fitted import FittedCoulomb
-from pyscf_crop.plugin.cheap_start import CheapBuild
+from pyscf_crop.plugin.cheap_start import CheapStart
 from pyscf_crop.plugin.fitted_start import FittedStart
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("model_at_once")]
@@ -129,6 +129,6 @@ def test_an_unrestricted_guess_gets_factors_for_the_exchange_of_a_fitted_job(xc,
         return get_jk(fitting, density, *args, **kwargs)
 
     monkeypatch.setattr(df.df_jk, "get_jk", noted)
-    quick = CheapBuild.of(mf).attributes["get_jk"](mf.mol, dm)[1]
+    quick = CheapStart.of(mf).attributes["get_jk"](mf.mol, dm)[1]
     assert abs(quick - plain).max() < 1e-10
     assert solve(accelerate(mf)).converged and max(ranks) < mf.mol.nao and "get_jk" not in vars(mf)

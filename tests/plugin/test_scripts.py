@@ -46,7 +46,7 @@ def test_each_override_accepts_its_parents_arguments(reference):
     if reference in ("RHF", "UKS", "k-points"):
         objects += [mf.run().TDA(), *([] if hasattr(mf, "cell") else [mf.Hessian()])]
     pairs = [pair for obj in objects for pair in overridden(obj)]
-    assert len(pairs) > 10
+    assert {"scf", "get_veff", "as_scanner", "__call__"} <= {name for name, *_ in pairs}
     for _, ours, theirs in pairs:
         named = [p.name for p in theirs.parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD][1:]
         ours.bind(None, *named)

@@ -48,7 +48,7 @@ def test_maximum_overlap_in_a_restricted_open_shell(spin):
     assert "least overlap" in log.getvalue() and "not the state" not in log.getvalue()
 
 
-@pytest.mark.parametrize("route", ["accelerate"])
+@pytest.mark.parametrize("route", ["instance", "accelerate"])
 def test_the_gap_is_that_of_the_final_orbitals(route):
     mf = solve(ROUTES[route](ks(molecule("N 0 0 0; H 0 0 1.04"), "lda")))
     gap = mf.mo_energy[mf.mo_occ == 0].min() - mf.mo_energy[mf.mo_occ > 0].max()

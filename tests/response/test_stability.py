@@ -23,7 +23,7 @@ from pyscf.soscf import newton_ah
 from pyscf_crop import CROPDIIS, accelerate, stability
 from pyscf_crop.benchmark.cases import suite
 from pyscf_crop.benchmark.measure import Meter, Result
-from pyscf_crop.plugin import saddle_points
+from pyscf_crop.scf.solution import saddle_points
 
 CASES = {case.name: case for case in suite("saddles")}
 

@@ -52,10 +52,11 @@ def test_record_accounts_for_every_fock_build(cls, make):
     cycles = len(energies(mf, cls()))
     record = mf.diis.record
     own = sum(cycle.fock_builds for cycle in record)
-    assert len(builds) == cycles + 2 + own and len(record) == cycles - 1
+    extra_cycle = not any(cycle.model_steps for cycle in record)  # the model answers it
+    assert len(builds) == 1 + cycles + extra_cycle + own and len(record) == cycles - 1
     assert bool(own) == (cls is RCROPDIIS and hasattr(mf, "xc"))
     assert all(cycle.weights.sum() == pytest.approx(1) for cycle in record)
-    assert record[-1].control_norm <= record[-1].residual_norm < 1e-3 * record[0].residual_norm
+    assert record[-1].control_norm <= record[-1].residual_norm and record.last[1] < 1e-3 * record[0].gradient
 
 
 @every_mixer

@@ -354,7 +354,7 @@ def test_a_smeared_state_that_breaks_the_point_group(route):
 
 @both_routes
 @pytest.mark.slow
-def test_a_state_that_a_linear_group_cannot_hold(route):
+def test_a_state_that_fills_a_linear_groups_shell_unevenly(route):
     def make():
         mol = molecule("C 0 0 0; O 0 0 2.486", "3-21g", charge=1, spin=1, symmetry=True)
         return scf.UHF(mol).set(level_shift=0.3)
@@ -362,4 +362,4 @@ def test_a_state_that_a_linear_group_cannot_hold(route):
     mf = ROUTES[route](make())
     log = capture_log(mf, 2)
     assert solve(mf).converged and mf.e_tot < solve(make()).e_tot + 1e-7
-    assert ("Use pyscf_crop.accelerate" in log.getvalue()) == (route == "instance")
+    assert mf.e_tot < solve(accelerate(make())).e_tot + 1e-7 and "not converging" not in log.getvalue()

@@ -14,6 +14,7 @@ from pyscf_crop.mixing.problem import Problem
 from pyscf_crop.mixing.rotations import Orbitals
 from pyscf_crop.mixing.trust import USUAL, TrustRegion
 from pyscf_crop.model.paths import follow
+from pyscf_crop.model.surface import Surface
 from pyscf_crop.scf.solve.descent import Descent
 from pyscf_crop.scf.solve.steps.minimum import minimum_step
 
@@ -95,3 +96,11 @@ def test_asking_for_the_remaining_gain_changes_no_later_step(make, monkeypatch):
     monkeypatch.setattr(Descent, "last_step", lambda *args: asked.append(last_step(*args)))
     found = energies(accelerate(make()))
     assert asked and np.allclose(found, expected, rtol=0, atol=1e-9)
+
+
+def test_a_surface_whose_model_has_moved_on_raises():
+    surface, _ = on_surface(solve(scf.RHF(molecule())))
+    surface(surface.centre.dm)
+    Surface(surface.system, surface(0.999 * surface.centre.dm), surface.model)
+    with pytest.raises(RuntimeError, match="stale"):
+        surface(surface.centre.dm)

@@ -53,10 +53,11 @@ def test_forces_at_such_a_minimum():
 
 
 @pytest.mark.slow
-def test_a_bare_mixer_says_to_use_accelerate_and_smearing_works():
-    mf = singlet_oxygen().set(diis=CROPDIIS())
-    log = capture_log(mf, 2)
-    assert not solve(mf).converged and log.getvalue().count("Use pyscf_crop.accelerate") == 1
+def test_a_bare_mixer_ends_on_the_same_minimum_and_smearing_works():
+    mf = solve(singlet_oxygen(), CROPDIIS())
+    assert mf.converged and mf.e_tot == pytest.approx(
+        solve(accelerate(singlet_oxygen())).e_tot, abs=1e-7, rel=0
+    )
     assert solve(scf.addons.smearing(singlet_oxygen(), sigma=0.01), CROPDIIS()).converged
 
 
@@ -71,7 +72,7 @@ def test_a_hole_that_only_the_model_has_is_not_reported(monkeypatch):
     mf = ks(molecule("O 0 0 0; H 0 .76 .59; H 0 -.76 .59"))
     log = capture_log(mf, 2)
     assert solve(mf, CROPDIIS()).converged
-    assert steps and "cannot hold" not in log.getvalue()
+    assert steps and "aufbau" not in log.getvalue()
 
 
 @pytest.mark.slow

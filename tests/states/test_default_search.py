@@ -113,7 +113,7 @@ def test_the_bare_mixer_warns_of_a_saddle_point_and_keeps_it(length, warns):
     mf = scf.UHF(molecule(f"H 0 0 0; H 0 0 {length}", "cc-pvdz")).set(init_guess_breaksym=False)
     log = capture_log(mf, 2)
     assert solve(mf, CROPDIIS()).converged and abs(mf.spin_square()[0]) < 1e-6
-    assert log.getvalue().count("saddle point") == warns == sum(cycle.fock_builds for cycle in mf.diis.record)
+    assert log.getvalue().count("saddle point") == warns
 
 
 @pytest.mark.slow
@@ -122,17 +122,17 @@ def test_the_bare_mixer_can_change_the_open_orbitals_of_a_restricted_shell():
     assert mf.converged and mf.e_tot < -91.847
 
 
+@both_routes
 @pytest.mark.slow
-def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from():
+def test_a_lower_state_that_fills_a_shell_of_the_point_group_unevenly(route):
     def make():
         return scf.UHF(molecule("O 0 0 0; O 0 0 2", "def2-svp", spin=2, symmetry=True))
 
-    mf = make()
-    log = capture_log(mf, 2)
-    assert solve(mf, CROPDIIS()).converged and solve(accelerate(make())).e_tot < mf.e_tot - 0.1
-    assert "Use pyscf_crop.accelerate" in log.getvalue()
+    mf = solve(ROUTES[route](make()))
+    assert mf.converged and mf.e_tot < solve(make()).e_tot - 0.1
 
 
+@both_routes
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("atom", "spin", "method", "guess", "term_of_diis"),
@@ -145,10 +145,13 @@ def test_the_bare_mixer_names_a_lower_state_that_the_point_group_keeps_it_from()
             {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)},
         ),
         ("Ni", 2, "UKS", "atom", {"d-2": (1, 0), "d-1": (1, 1), "d+0": (1, 0), "d+1": (1, 1), "d+2": (1, 1)}),
+        ("V", 3, "ROKS", "atom", {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)}),
     ],
-    ids=["V", "Ni"],
+    ids=["V", "Ni", "V from the atom guess"],
 )
-def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(atom, spin, method, guess, term_of_diis):
+def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(
+    route, atom, spin, method, guess, term_of_diis
+):
     """One search from the first minimum ends 19 mEh too high in vanadium, and 5 mEh in nickel.
 
     The energy of DIIS's term is computed, because PySCF's versions differ in their radial grids.
@@ -159,14 +162,5 @@ def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(atom, spin, metho
         mf.init_guess, mf.grids.level = guess, 1
         return mf
 
-    reference, mf = solve(job(), irrep_nelec=term_of_diis), solve(accelerate(job()))
+    reference, mf = solve(job(), irrep_nelec=term_of_diis), solve(ROUTES[route](job()))
     assert reference.converged and mf.converged and mf.e_tot < reference.e_tot + 1e-3
-
-
-@pytest.mark.slow
-def test_the_bare_mixer_gives_way_where_the_loop_keeps_choosing_other_open_orbitals():
-    mf = molecule("V 0 0 0", "6-31g", spin=3, symmetry=True).ROKS(xc="scan", init_guess="atom")
-    mf.grids.level, log = 1, capture_log(mf, 2)
-    assert solve(mf, CROPDIIS()).converged
-    # Rounding chooses the term of d3 in which plain DIIS then ends, so the warning must not promise more.
-    assert "other open orbitals" in log.getvalue() and "may end higher" in log.getvalue()

@@ -6,11 +6,9 @@ Each seed draws an atom, radical, ion or stretched bond, and a method, guess and
 Every finding is printed with its seed; a COUNT of 1 prints the whole job.
 """
 
-import io
 import multiprocessing
 import warnings
 from collections import Counter
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from statistics import geometric_mean
 from time import process_time
@@ -24,7 +22,7 @@ from ... import CROPDIIS, accelerate
 from ...scf.pyscf_loop.occupations import eig_by_irrep
 from ..excitation import HOLDING_SHIFT
 from ..measure import Meter, Result
-from .common import picker, stretched, warnings_of
+from .common import picker, stretched
 
 ROUTES = {"DIIS": lambda mf: mf, "CROPDIIS()": lambda mf: mf.set(diis=CROPDIIS()), "accelerate": accelerate}
 # Element symbols, bond length in ångström, unpaired electrons.
@@ -188,7 +186,6 @@ class RunOutcome:
     refill_energy: float = 0.0  # and, if it moves, how much the energy does
     stationary: bool = False  # its occupations are whole, and its real gradient is within the tolerance
     drift: float = 0.0  # from the state asked for: electrons out of place, or the density's squared change
-    cannot_hold: bool = False  # the bare mixer has said that PySCF's loop cannot hold its state
 
 
 def run(job: RandomJob, route: str) -> RunOutcome:
@@ -199,9 +196,7 @@ def run(job: RandomJob, route: str) -> RunOutcome:
         mf = ROUTES[route](meter.counted(job.build()))
         mf.callback = lambda scope: last.update(mo=scope["mo_coeff"], n=scope["mo_occ"])
         start = process_time()
-        with warnings_of(mf.diis) if route == "CROPDIIS()" else nullcontext(io.StringIO()) as log:
-            mf.kernel()
-        outcome.cannot_hold = "loop cannot hold" in log.getvalue()
+        mf.kernel()
         outcome.seconds = process_time() - start
         energies = [energy for _, energy in meter.result.trace[1:]]  # the guess's is not variational
         outcome.rise = float(np.max(energies - np.minimum.accumulate(energies), initial=0))
@@ -210,7 +205,7 @@ def run(job: RandomJob, route: str) -> RunOutcome:
             # With symmetry, PySCF's ROHF discards partly filled orbitals once its loop has ended.
             mf.mo_coeff, mf.mo_occ = last["mo"], last["n"]
         outcome.converged, outcome.energy = bool(mf.converged), float(getattr(mf, "e_free", None) or mf.e_tot)
-        if mf.converged:
+        if mf.converged and outcome.builds:  # with one electron, PySCF only diagonalises the core Hamiltonian
             _inspect(job, mf, outcome)
     except Exception as error:
         outcome.error = repr(error)[:100]
@@ -222,7 +217,7 @@ def _inspect(job: RandomJob, mf: Any, outcome: RunOutcome) -> None:
     s, dm = mf.get_ovlp(), mf.make_rdm1()
     shift = {} if mf.conv_check else {"cycle": 0, "diis": None}
     levels, orbitals = mf.eig(mf.get_fock(dm=dm, **shift), s)
-    if job.smearing and mf.mol.groupname in ("Dooh", "Coov") and hasattr(mf, "undo_accelerate"):
+    if job.smearing and mf.mol.groupname in ("Dooh", "Coov") and mf.diis is not True:
         levels, orbitals = eig_by_irrep(mf.get_fock(dm=dm, **shift), mf.check_linear_dependency(s, 0))
     refilled = mf.make_rdm1(orbitals, mf.get_occ(levels, orbitals))
     values, vectors = np.linalg.eigh(s)
@@ -251,7 +246,7 @@ def findings(ours: RunOutcome, diis: RunOutcome) -> list[str]:
         ]
     if diis.converged and diis.inconsistency <= SELF_CONSISTENT:
         if not ours.converged:
-            return ["announced failure" if ours.cannot_hold else "failure"]
+            return ["failure"]
         gap = ours.energy - diis.energy
         found += ["lost state"] * (abs(gap) > 1e-3 and ours.drift > diis.drift + 1)
         found += ["slower"] * (abs(gap) < SAME_ENERGY and ours.builds >= diis.builds + 2)

@@ -49,7 +49,7 @@ BLURRED = 2e-4  # Eh; the reference's own error, within which of the threshold e
 
 
 @dataclass
-class Job:
+class SoftJob:
     atom: str
     basis: str
     xc: str | None
@@ -92,16 +92,16 @@ class Job:
         return accelerate(mf).run(np.array([guess, guess]))
 
 
-def draw(seed: int) -> Job:
+def draw(seed: int) -> SoftJob:
     rng = np.random.default_rng(seed)
     pick = picker(rng)
     (atom, basis), xc, kind = pick(*MOLECULES), pick(*FUNCTIONALS), pick(*KINDS)
     if xc == "tpss" and atom == MOLECULES[0][0] and "cell" not in kind:
         xc = "r2scan"  # with one orbital, TPSS has a kink at equal spins, and so no Hessian
-    return Job(atom, basis, xc, kind, rng.uniform(-0.04, 0.04), 2 ** rng.uniform(-2, 4))
+    return SoftJob(atom, basis, xc, kind, rng.uniform(-0.04, 0.04), 2 ** rng.uniform(-2, 4))
 
 
-def near_instability(job: Job):
+def near_instability(job: SoftJob):
     """By the secant rule on the stretch, with a bracket."""
     low, high, stretch, points = 1.0, 3.2, 1.8, []
     for _ in range(5):

@@ -23,9 +23,11 @@ AMPLE = 2.5
 CORE_ERROR = 0.1  # of a self-repulsion. A basis that was made for the core misses a few hundredths at most.
 
 
-def fitting_bases(mf: Any, has_functional: bool, at_hand: Any = None) -> dict[str, Any]:
+def fitting_bases(mf: Any, needs_matched: bool, at_hand: Any = None) -> dict[str, Any]:
     """By name, the auxiliary molecules that are worth their cost for `mf`, the most accurate first.
 
+    A functional `needs_matched`, since its cheap first build leaves an error in the cores. So does an open
+    shell: a Coulomb basis misses its exchange by about 1 mEh, which is more than turning the shell may cost.
     `at_hand` is a matched one whose integrals have been computed already.
     """
     from pyscf import df
@@ -34,8 +36,7 @@ def fitting_bases(mf: Any, has_functional: bool, at_hand: Any = None) -> dict[st
     bases = {LEAN: universal(mol, lean=True)}
     own = getattr(mf, "with_df", None)
     own = own if type(own) is df.DF else None
-    # The cheap first build leaves its error in the cores, which only a matched basis fits.
-    wanted = np.inf if own or has_functional or at_hand is not None else AMPLE * mol.nao
+    wanted = np.inf if own or needs_matched or at_hand is not None else AMPLE * mol.nao
     if bases[LEAN].nao < wanted:
         bases[FULL] = universal(mol)
     if own:

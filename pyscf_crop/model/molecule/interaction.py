@@ -79,7 +79,9 @@ class MolecularInteraction:
         self.has_exchange = method.has_exchange
         self._overlap, self._reference = overlap, np.empty(0)
         self._least_overlap = least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
-        self._bases = fitting_bases(mf, method.xc_type is not None, fitting and fitting.auxmol)
+        self._bases = fitting_bases(
+            mf, method.xc_type is not None or channels > 1, fitting and fitting.auxmol
+        )
         self._pairs = OverlappingPairs(mol, negligible_product(least_overlap))
         self.grid = None
         if method.xc_type:

@@ -11,15 +11,13 @@ LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
 
 
 @dataclass
-class Announced:
-    """What `accelerate` says of a run that it has begun."""
+class Request:
+    """What a job asks of one run."""
 
-    ends_on_any_minimum: bool = False  # also on one that violates the aufbau rule, or breaks a degeneracy
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     fitting: Any = None  # the density fitting that gave it, until the first real build
     seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
     thorough: bool = False  # the user has asked for a stable solution
-    concludes: bool = False  # it sees the run end, and calls `Run.conclude` itself
 
 
 @dataclass
@@ -38,7 +36,11 @@ class LoopState:
     conv_tol: float | None = None
     conv_tol_grad: float | None = None
     conv_check: bool = False
-    announced: Announced = field(default_factory=Announced)
+    density: Any = None  # as the loop has it now, with both spins of a restricted open shell
+    dump_chk: bool = True
+    is_pyscfs: bool = False  # and not a user's copy of it
+    ends_kernel: bool = False  # its results will be those of ``mf.kernel()``
+    request: Request = field(default_factory=Request)
     missing: str = ""  # why nothing can be read from this PySCF's loop
 
     @property
@@ -51,6 +53,7 @@ class LoopState:
         """What can be read from the frames of the `mixer`'s callers."""
         try:
             frames.require_loop()
+            private.require_finalize()
         except private.Missing as error:
             return cls(level_shift=_shift(None, mf), missing=str(error))
         cycle, level_shift, scope = frames.calling_scf_loop(mixer, mf)
@@ -69,6 +72,10 @@ class LoopState:
             conv_tol=scope.conv_tol,
             conv_tol_grad=scope.conv_tol_grad,
             conv_check=bool(scope.conv_check),
+            density=scope.dm,
+            dump_chk=bool(scope.dump_chk),
+            is_pyscfs=scope.is_pyscfs and scope.mf is mf,
+            ends_kernel=scope.ends_kernel,
         )
 
 

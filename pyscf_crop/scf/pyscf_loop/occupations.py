@@ -1,12 +1,11 @@
 """How the SCF loop turns a Fock matrix into a density, repeated without touching the calculation."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 from pyscf import lib, scf
 
-from ...compat import private
+from ...compat import closures, private
 from ...mixing.fractional import with_source
 from ...mixing.problem import Problem
 from ...mixing.rotations import Orbitals
@@ -34,9 +33,8 @@ class Occupations:
         self._mf = silent_copy(mf)
         vars(self._mf).pop("get_occ", None)  # frac_occ fills as the class does, while it shares nothing
         self.follows_rule = problem.known_occupations or problem.minimises
-        if not self.follows_rule and shares_frontier(mf):
-            tolerance = inspect.getclosurevars(mf.get_occ).nonlocals["tol"]
-            scf.addons.frac_occ(self._mf, tolerance)
+        if not self.follows_rule and shares_frontier(mf) and (arguments := closures.frac_occ_arguments(mf)):
+            scf.addons.frac_occ(self._mf, arguments[0])
             self.follows_rule = True
         self._system, self.problem, self._present = system, problem, present
         blocks = list(system.basis) if system.has_k_points else [system.basis]
@@ -55,10 +53,7 @@ class Occupations:
         mf, system = self._mf, self._system
         if self.is_plain:
             return self._in_numpy(point)
-        if self.problem.cylindrical:
-            energies, orbitals = eig_by_irrep(_as_pyscf(system, point), system.basis)
-        else:
-            energies, orbitals = orbitals_of(mf, system, point)
+        energies, orbitals = orbitals_of(mf, system, point, self.problem.cylindrical)
         occupations = mf.get_occ(energies, orbitals)
         dm = system.blocks(mf.make_rdm1(orbitals, occupations))
         return dm, self.problem.energy_offset(system, dm, entropy_term(mf))
@@ -120,8 +115,11 @@ def loop_point(system: System, fock: Any, dm: Any) -> Point:
     return system.point(fock, np.sum(dm, axis=0) if system.open_shell else dm)
 
 
-def orbitals_of(mf: Any, system: System, point: Point) -> tuple[Any, Any]:
-    """The orbital energies and coefficients of `point`, from the loop's own ``eig``."""
+def orbitals_of(mf: Any, system: System, point: Point, uneven: bool) -> tuple[Any, Any]:
+    """The orbital energies and coefficients of `point`. They are from the loop's own ``eig``, unless the x
+    and y orbitals of a linear molecule may be `uneven`."""
+    if uneven:
+        return eig_by_irrep(_as_pyscf(system, point), system.basis)
     s = system.overlap if system.has_k_points else system.overlap[0]
     return mf.eig(_as_pyscf(system, point), s, x=system.basis)
 
@@ -151,10 +149,10 @@ def _as_pyscf(system: System, point: Point) -> Any:
     )
 
 
-def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any, Any, Any]:
+def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals, uneven: bool) -> tuple[Any, Any, Any]:
     """``mo_energy``, ``mo_coeff`` and ``mo_occ`` for these `orbitals`, the occupied ones first."""
     plain, ordered = orbitals.settled(), orbitals.settled(ordered=True)
-    energies, coefficients = orbitals_of(mf, system, ordered)
+    energies, coefficients = orbitals_of(mf, system, ordered, uneven)
     occupations = silent_copy(mf).get_occ(np.array(energies) if system.open_shell else energies, coefficients)
 
     def levels(fock: np.ndarray) -> np.ndarray:
@@ -168,11 +166,11 @@ def canonical_orbitals(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any
     return energies, coefficients, occupations
 
 
-def orbitals_by_energy(mf: Any, system: System, orbitals: Orbitals) -> tuple[Any, Any, Any]:
+def orbitals_by_energy(mf: Any, system: System, orbitals: Orbitals, uneven: bool) -> tuple[Any, Any, Any]:
     """As `canonical_orbitals`, but in the order of their energies, which a user's rule for filling
     expects."""
     point = orbitals.settled()
-    energies, coefficients = orbitals_of(mf, system, point)
+    energies, coefficients = orbitals_of(mf, system, point, uneven)
     dm = point.dm.sum(axis=0, keepdims=True) if system.open_shell else point.dm
     c = system.overlap @ np.reshape(coefficients, (*dm.shape[:-1], -1))
     occupations = (c.conj() * (dm @ c)).sum(axis=-2).real.round()

@@ -1,6 +1,5 @@
 """Reads from an SCF object, once a run, the basis it works in and what it is solving."""
 
-import inspect
 import re
 import sys
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ...compat import private
+from ...compat import closures, private
 from ...compat.overrides import defining_modules, users_method
 from ...mixing.problem import Problem
 from ...mixing.system import FRACTIONAL, Point, System
@@ -54,7 +53,7 @@ class ProblemMonitor:
         )
         self.problem = Problem() if call.mf is None else problem_of(call.mf, loop, system, guarded)
         self._shares = self.problem.minimises and not self.problem.known_occupations
-        self._electrons, self._edited, self.gave_up = 0.0, False, False
+        self._electrons, self._edited = 0.0, False
 
     def observe(self, call: Call, loop: LoopState, point: Point, first: bool) -> Problem:
         problem, system = self.problem, self._system
@@ -62,10 +61,8 @@ class ProblemMonitor:
             return problem
         # A term that get_fock adds to h1e may be a field or a multiplier. Only the second cycle tells.
         self._edited |= not (same(call.h1e, self._h1e) and same(call.f, loop.fock))
-        if self._edited or self.gave_up:
-            reason = (
-                "the Fock matrix does not depend on the density alone" if self._edited else "it started again"
-            )
+        if self._edited:
+            reason = "the Fock matrix does not depend on the density alone"
             return replace(problem, minimises=False, holds_state=False, fractional=False, as_diis=reason)
         is_guess = loop.cycle == 0 or (loop.cycle is None and first)
         if first and not same(call.h1e, loop.h1e):
@@ -89,7 +86,7 @@ def problem_of(mf: Any, loop: LoopState, system: System, guarded: bool) -> Probl
     # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
     by_aufbau = known or (shares_frontier(mf) and not (fractional or system.open_shell))
     state_is_asked_for = bool(
-        np.any(loop.level_shift) and own_guess and not (loop.announced.seeks_minimum or fractional)
+        np.any(loop.level_shift) and own_guess and not (loop.request.seeks_minimum or fractional)
     )
     linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
     conv_tol, has_energy = loop.conv_tol or mf.conv_tol, not (Terms.of(mf).unknown or has_frozen_solvent(mf))
@@ -105,8 +102,9 @@ def problem_of(mf: Any, loop: LoopState, system: System, guarded: bool) -> Probl
         cylindrical=linear and system.shape[-1] == mf.mol.nao,
         periodic=hasattr(mf, "cell"),
         has_spin=bool(mf.mol.spin),
-        wide_gap=_wide_gap(mf),
+        wide_gap=_method(mf).wide_gap,
         has_energy=has_energy,
+        has_kinks=has_energy and _method(mf).xc_type == "MGGA" and not hasattr(mf, "cell"),
         mu=tuple(np.atleast_1d(mf.mu0)) if fractional and getattr(mf, "mu0", None) is not None else None,
         tolerance=tolerance,
         resolution=TIGHTEST * tolerance if has_energy else min(TIGHTEST * tolerance, conv_tol),
@@ -114,11 +112,11 @@ def problem_of(mf: Any, loop: LoopState, system: System, guarded: bool) -> Probl
     )
 
 
-def _wide_gap(mf: Any) -> float:
+def _method(mf: Any) -> Method:
     try:
-        return Method.of(mf).wide_gap
+        return Method.of(mf)
     except private.Missing:  # the model says so
-        return np.inf
+        return Method()
 
 
 def asks_for_a_state(mf: Any, own_guess: bool) -> bool:
@@ -140,11 +138,8 @@ def has_known_occupations(mf: Any) -> bool:
 
 def shares_frontier(mf: Any) -> bool:
     """Whether `mf` has PySCF's ``frac_occ``, which fills the lowest levels like its own rule."""
-    rule: Any = vars(mf).get("get_occ")
-    if getattr(rule, "__qualname__", None) != f"{scf.addons.frac_occ.__name__}.<locals>.get_occ":
-        return False
-    wrapped = inspect.getclosurevars(rule).nonlocals.get("old_get_occ")
-    return bool(RULES.fullmatch(getattr(wrapped, "__globals__", {}).get("__name__", "")))
+    arguments = closures.frac_occ_arguments(mf)
+    return bool(arguments and RULES.fullmatch(arguments[1]))
 
 
 def is_smeared(mf: Any) -> bool:

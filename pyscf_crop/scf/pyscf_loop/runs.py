@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from .call import Call, same
-from .loop_state import Announced, LoopState
+from .loop_state import LoopState
 
 RunT = TypeVar("RunT")
 
@@ -58,7 +58,6 @@ class Runs(Generic[RunT]):
 
     def __init__(self) -> None:
         self._visits: dict[int, Visit[RunT]] = {}
-        self.announced: dict[int, Announced] = {}  # these runs outlive their loops, until `end`
 
     def __iter__(self) -> Any:
         return (visit.run for visit in list(self._visits.values()))
@@ -79,14 +78,10 @@ class Runs(Generic[RunT]):
         runs, key = weakref.ref(self), id(call.mf)
 
         def ended(_: Any) -> None:
-            if (alive := runs()) and key not in alive.announced:
+            if alive := runs():
                 alive._visits.pop(key, None)
 
         self._visits[key] = Visit(run, call, loop, ended)
-
-    def end(self, key: int) -> None:
-        self._visits.pop(key, None)
-        self.announced.pop(key, None)
 
     def clear(self) -> None:
         self._visits.clear()

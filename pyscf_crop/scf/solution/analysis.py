@@ -18,6 +18,7 @@ from ...states.modes import Mode, ModeSearch
 from ...support.threads import blas_threads
 from ..pyscf_loop.occupations import loop_point, silent_copy
 from ..pyscf_loop.recognise import is_smeared, screening_noise, system_of
+from .summary import Summary
 
 # Eh. An eigenvalue counts as negative beyond what an unconverged gradient, or a DFT grid, can fake.
 NEGATIVE, NEGATIVE_ON_GRID = -1e-4, -1e-3
@@ -31,23 +32,24 @@ UNDECIDED = (
 
 
 class Analysis:
-    """`point` has a real Fock matrix. All `builds` are counted, and made on a silent copy of `mf`."""
+    """`point` has a real Fock matrix. Builds are made on a silent copy of `mf`, and counted in `summary`."""
 
-    def __init__(self, mf: Any, system: System, point: Point, model: ResponseModel | None) -> None:
+    def __init__(
+        self, mf: Any, system: System, point: Point, model: ResponseModel | None, summary: Summary
+    ) -> None:
         self.mf, self.system, self.point, self.model = silent_copy(mf), system, point, model
         self.guard = Guard(mf, lib.logger.new_logger(mf), "analyses the stability")
-        self._terms = Terms.of(mf)
-        self.builds = 0
+        self._terms, self.summary = Terms.of(mf), summary
 
     @classmethod
-    def of(cls, mf: Any, dm: Any = None) -> "Analysis":
+    def of(cls, mf: Any, dm: Any = None, summary: Summary | None = None) -> "Analysis":
         """For the solution in `mf`, or the density `dm`, at the cost of one build."""
         copy = silent_copy(mf)
         s, dm = np.asarray(copy.get_ovlp()), copy.make_rdm1() if dm is None else dm
         fock = copy.get_fock(np.asarray(copy.get_hcore()), s, copy.get_veff(mf.mol, dm), dm)
         system = system_of(s, fock, copy)
-        analysis = cls(mf, system, loop_point(system, fock, np.asarray(dm)), None)
-        analysis.builds = 1
+        analysis = cls(mf, system, loop_point(system, fock, np.asarray(dm)), None, summary or Summary())
+        analysis.summary.real_builds += 1
         with analysis.guard, blas_threads(s.shape[-1]):
             analysis.model = ResponseModel(copy.set(verbose=min(mf.verbose, 2)), system, analysis.point)
         return analysis
@@ -121,9 +123,8 @@ class Analysis:
             return True
         if not self._has_unrestricted_form():
             return None
-        other = Analysis.of(self._unrestricted)
+        other = Analysis.of(self._unrestricted, summary=self.summary)
         mode = other.decide(other.search())
-        self.builds += other.builds
         return _is_lower(mode)
 
     def _has_unrestricted_form(self) -> bool:
@@ -140,7 +141,8 @@ class Analysis:
 
     def _build(self, dm: np.ndarray, mf: Any) -> tuple[np.ndarray, Any, Any]:
         """A real build: the Fock matrix, and the density and potential as PySCF has them."""
-        system, self.builds = self.system, self.builds + 1
+        system = self.system
+        self.summary.real_builds += 1
         s = system.overlap if system.has_k_points else system.overlap[0]
         # From orbitals, as in the loop: without them, a meta-GGA's kinetic energy density is too noisy.
         shared = system.open_shell and mf is self.mf

@@ -9,7 +9,7 @@ from ...states.search import Minimum
 from ...states.wide_search import HOPS
 from ..pyscf_loop.recognise import has_known_occupations, is_spinor
 from .analysis import Analysis, unsupported
-from .saddle_points import Converge, try_lower
+from .saddle_points import TryLower
 from .survey import Candidate, Survey
 
 ROUNDS = 4  # of searches; each but the last has found a lower solution
@@ -44,7 +44,7 @@ def require_model(analysis: Analysis, name: str) -> None:
         )
 
 
-def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analysis | None, float]:
+def go_to_lowest(mf: Any, analysis: Analysis, try_lower: TryLower) -> tuple[Analysis | None, float]:
     """Leave the converged `mf` at the lowest solution found.
 
     Returns the analysis of that, and how far above it the model puts the next state, if it has seen one.
@@ -63,8 +63,8 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
         if not built or built[0].energy > mf.e_tot - LOWER:
             break
         present.model = None  # frees it before the next is built
-        lower = try_lower(mf, converge, built[0].dm)
-        present = with_model(mf, lower)
+        lower = try_lower(built[0].dm)
+        present = with_model(mf, lower or present)
         if lower is None:
             log.warn(NOT_CONVERGED, built[0].energy)
             break
@@ -75,9 +75,9 @@ def go_to_lowest(mf: Any, analysis: Analysis, converge: Converge) -> tuple[Analy
     return present, max(others[0].energy, 0.0) if others else np.inf
 
 
-def with_model(mf: Any, analysis: Analysis | None) -> Analysis:
+def with_model(mf: Any, analysis: Analysis) -> Analysis:
     """A run may have had no model, or have dropped it."""
-    return analysis if analysis and analysis.model else Analysis.of(mf)
+    return analysis if analysis.model else Analysis.of(mf, summary=analysis.summary)
 
 
 def _built(survey: Survey, states: list[Minimum], energy: float) -> list[Candidate]:

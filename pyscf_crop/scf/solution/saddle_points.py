@@ -7,60 +7,27 @@ import numpy as np
 from pyscf import lib
 
 from ...mixing.rotations import rotated
-from ...mixing.system import Point
 from ...model.paths import end_of
 from ...model.surface import Surface
 from ...states.modes import Mode
 from ...support.threads import blas_threads
-from ..run import Run
-from .analysis import UNDECIDED, Analysis, repeats_exactly, unsupported
+from .analysis import UNDECIDED, Analysis, unsupported
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two
 LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
-RESULT = ("converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ")
 GAVE_UP = (
     "stable=True gave up: the solution is a saddle point (eigenvalue %.4f Eh), but no lower one converged. "
     "It keeps E = %.12g, %.6f Eh below the first. Try mf.newton() from pyscf_crop.stability(mf).mo_coeff."
 )
 
 
-Converge = Callable[[np.ndarray], Analysis | None]  # runs the SCF from a density; None if it fails
+# Runs the SCF from a density, and keeps the result only if it has converged and is lower. Else it gives None.
+TryLower = Callable[[np.ndarray], Analysis | None]
 
 
-def try_lower(mf: Any, converge: Converge, guess: np.ndarray) -> Analysis | None:
-    """Converge from the `guess`, and keep the result only if it is lower. If not, or after an interrupt,
-    `mf` is as it was, and None is returned."""
-    saved: dict[str, Any] = {name: getattr(mf, name) for name in RESULT} | {
-        "scf_summary": dict(mf.scf_summary)
-    }
-    solvent = dict(vars(mf.with_solvent)) if getattr(mf, "with_solvent", None) else {}
-    cycles, has_gained = getattr(mf, "cycles", 0), False
-    try:
-        analysis = converge(guess)
-        has_gained = analysis is not None and mf.e_tot < saved["e_tot"] - LOWER
-    finally:
-        mf.cycles = cycles + getattr(mf, "cycles", 0)
-        if not has_gained:
-            mf.set(**saved)
-            if solvent:
-                vars(mf.with_solvent).update(solvent)
-            if mf.chkfile:
-                mf.dump_chk(saved)
-    return analysis if has_gained else None
-
-
-def analysis_of(mf: Any, run: Run | None, last: Point | None) -> Analysis | None:
-    """For a converged `mf`. The loop's `last` point saves a build, if it can."""
-    if unsupported(mf):
-        return None
-    if run and last and repeats_exactly(mf):
-        return Analysis(mf, run.system, last, run.keeper.model)
-    return Analysis.of(mf)
-
-
-def follow_down(mf: Any, analysis: Analysis | None, converge: Converge) -> None:
-    """Leave `mf` at a stable solution, or at the lowest one found. `converge` runs it from a density."""
+def follow_down(mf: Any, analysis: Analysis | None, try_lower: TryLower) -> None:
+    """Leave `mf` at a stable solution, or at the lowest one found."""
     log = lib.logger.new_logger(mf)
     if analysis is None:
         if mf.converged:
@@ -82,7 +49,7 @@ def follow_down(mf: Any, analysis: Analysis | None, converge: Converge) -> None:
         if attempt == RESTARTS:
             break
         guess, analysis.model = _downhill(analysis, mode), None  # frees the model before the next is built
-        analysis = try_lower(mf, converge, guess)
+        analysis = try_lower(guess)
         if analysis is None:
             break
     log.warn(GAVE_UP, mode.eigenvalue, mf.e_tot, first - mf.e_tot)

@@ -10,15 +10,26 @@ from pyscf import scf
 # usual rule for when a spin-unrestricted result is not to be trusted as a pure spin state.
 CONTAMINATED = 0.1
 NOT_CONVERGED = "SCF is not converging: %s"
+UNDONE = (
+    "PySCF's last, unmixed cycle has undone the convergence, as it can with a tiny gap or a level shift. "
+    "Set conv_check = False."
+)
+STALLED = "pyscf-crop has not converged with its own steps, and tries PySCF's DIIS from the first guess."
+BY_DIIS = "Its own steps stalled, and this is the solution of PySCF's DIIS."
+LOWER_UNCONVERGED = (
+    "This is not the lowest state: the run had reached one that lies %.4f Eh lower, but had not converged "
+    "it. Raise max_cycle."
+)
+SPINS_LOST = (
+    "This is not the broken-symmetry state that was asked for: atoms %s have not kept their spins. With this "
+    "method and geometry, that state is probably no minimum, since its electrons pair up or move."
+)
 OTHER_STATE = "It left its first state for a lower one."
 
 
 @dataclass
 class Summary:
-    """What one call of ``kernel()`` has cost and met with, in all its runs and searches.
-
-    `real_builds` stays 0 if the user's own ``get_veff`` has made them unseen.
-    """
+    """What one call of ``kernel()`` has cost and met with, in all its runs and searches."""
 
     real_builds: int = 0
     cheap_builds: int = 0

@@ -26,8 +26,12 @@ FURTHEST = 0.1
 JUMP = (
     "The state has jumped: %.2f of an occupied orbital or of its spin differs from that at the last "
     "geometry, which is near. The energy curve or its gradient is not smooth here. Scan the other way too, "
-    "or try accelerate(mf, lowest=True)."
+    "or try lowest=True."
 )
+# Eh for a change of 1 in an overlap element. That is some 2.5 bohr, and the forces in two low states differ
+# by about 0.1 Eh/bohr at most.
+CLOSING = 0.25
+UNSEEN = 0.03  # Eh; a search that has seen no other state has looked about this far above the lowest
 DEPENDENT = 1e-7  # eigenvalue of the overlap below which its inverse root is not to be used
 
 
@@ -96,6 +100,11 @@ class Trajectory:
             if abs(weights).sum() <= LARGEST_WEIGHTS:
                 return weights
         return np.zeros(0)
+
+
+def may_have_crossed(overlap: np.ndarray, searched_at: np.ndarray, gap: float) -> bool:
+    """Whether the atoms have moved far enough since a search for the next state, `gap` above, to be lower."""
+    return bool(CLOSING * abs(overlap - searched_at).max() > min(gap, UNSEEN))
 
 
 def label_of(mf: Any, mol: Any) -> Any:

@@ -1,20 +1,19 @@
 """What a run says of its solution: that it is a saddle point, or not the state that was asked for."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 
+from ...compat import closures
 from ...mixing.problem import Problem
 from ...mixing.rotations import Orbitals
-from ...mixing.system import Point, System, adjoint
-from ...model.response import ResponseModel
+from ...mixing.system import System, adjoint
 from ...states.modes import MODEL_ERROR
 from .analysis import Analysis, repeats_exactly, unsupported
 
 SADDLE = (
     "This SCF solution is a saddle point (orbital Hessian eigenvalue %.3f Eh or less), so a lower one "
-    "exists. accelerate(mf, stable=True) goes on to it."
+    "exists. The option stable=True goes on to it."
 )
 POOR_OVERLAP = 0.7  # an orbital with less has under half its weight in the space that was asked for
 OVERLAP = "The least overlap of an occupied orbital with the requested occupied space is %.3f"
@@ -24,38 +23,27 @@ LOST = (
 )
 
 
-def warn_of_saddle(
-    mf: Any, system: System, problem: Problem, point: Point, model: ResponseModel, had_trouble: bool, log: Any
-) -> int:
-    """Look in the model, if there is cause for doubt. Real builds must bear it out, and their count is
-    returned."""
+def warn_of_saddle(analysis: Analysis, problem: Problem, had_trouble: bool, log: Any) -> None:
+    """Look in the model, if there is cause for doubt. Real builds must bear it out."""
+    mf, system, point = analysis.mf, analysis.system, analysis.point
     if problem.fractional or unsupported(mf, with_occupations=False):
-        return 0
+        return
     is_plain = not had_trouble and system.capacity(point.dm) == 2
     if is_plain and Orbitals(system, point).homo_lumo_gap > problem.wide_gap:
-        return 0
-    analysis = Analysis(mf, system, point, model)
+        return
     if (search := analysis.search(all_soft=False)).proposed and search.proposed.values[0] < -2 * MODEL_ERROR:
         if not repeats_exactly(mf):
             analysis.rebuild()
         if (value := search.upper_bound()) < -MODEL_ERROR:
             log.warn(SADDLE, value)
-    return analysis.builds
 
 
 def requested_density(mf: Any, system: System, guess: Any) -> np.ndarray | None:
     """The density of the orbitals that ``mom_occ`` was given, or else the `guess` if it has whole
     occupations."""
-    rule = vars(mf).get("get_occ")
-    if getattr(rule, "__qualname__", "").startswith("mom_occ"):
-        given = inspect.getclosurevars(rule).nonlocals
-        if "coef_occ_a" in given:
-            spins = [given["coef_occ_a"], given["coef_occ_b"]]
-            dm = system.blocks([c @ adjoint(c) for c in spins])
-            return _high_spin(system, dm) if system.open_shell else dm
-        if "occorb" in given:
-            occupied = given["occorb"][:, given["setocc"] > 0]
-            return system.blocks(occupied @ adjoint(occupied))
+    if spins := closures.mom_orbitals(mf):
+        dm = system.blocks([c @ adjoint(c) for c in spins])
+        return _high_spin(system, dm) if system.open_shell else dm
     if guess is None or np.size(guess) % system.overlap.size:
         return None
     return system.blocks(guess) if system.is_idempotent(system.blocks(guess)) else None

@@ -34,6 +34,3 @@ class Algorithm(Protocol):
 
     def last_step(self, fill: Occupations, last: Point) -> Step | None:
         """The model's solution next to the loop's `last` real point, if the run may end on that."""
-
-    def retreat(self) -> Step | None:
-        """A step to another state, since PySCF's loop cannot hold the present one; None if there is none."""

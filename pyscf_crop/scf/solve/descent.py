@@ -7,16 +7,16 @@ goes on in.
 """
 
 from dataclasses import replace
+from typing import Any
 
 from ...mixing.problem import Problem
 from ...mixing.record import Cycle, Event
-from ...mixing.system import SAME_STATE, Point
+from ...mixing.system import Point
 from ...mixing.trust import SHORT_STEP, USUAL, TrustRegion, energy_change, usual_radius
 from ...model.surface import Surface
-from ...states.search import AS_LOW
-from ..loop_limits import OUT_OF_REACH, can_hold
+from ...model.terms import Terms
 from ..pyscf_loop.occupations import Occupations
-from ..solution.analysis import Analysis
+from ..pyscf_loop.shortcuts import settings_of
 from .algorithm import Proposal
 from .context import Context
 from .guarded_mixing import GuardedMixing
@@ -43,6 +43,7 @@ class Descent:
         self._choice = StateChoice(workspace, problem)
         self.region: TrustRegion | None = None
         self._step: Step | None = None  # the local solver's last, unless the mixed point was taken
+        self._settings: list[Any] = []  # of the SCF object, when the first centre was built
         self._candidates: list[Step] = []  # other states that the model puts lower; the first is being built
 
     def advance(self, context: Context) -> Proposal:
@@ -57,7 +58,7 @@ class Descent:
             cycle, event = self._judge_candidate(context, trial, fill)
         else:
             is_first = self.region is None and context.number == 0
-            event = self._judge_step(trial, fill)
+            event = self._judge_step(context, trial, fill)
             workspace.keeper.prepare_if_worthwhile(context, self._problem, fill, in_trouble=event is not None)
             mixed, cycle = self._step_and_mix(context, trial, fill, event)
             if is_first and self._step and self.region:
@@ -79,19 +80,12 @@ class Descent:
         There is none if that point would be refused, or if its state is still in doubt.
         """
         system, problem, region = self._workspace.system, self._problem, self.region
-        if self._candidates or (region and energy_change(system, region.centre, last) > problem.noise):
+        if self._candidates or (
+            region and energy_change(system, self._problem, region.centre, last) > problem.noise
+        ):
             return None
         step = self._solve(TrustRegion.about(system, problem, last), fill, list(self._workspace.history))
         return None if self._choice.is_due(step) else step
-
-    def retreat(self) -> Step | None:
-        """Give up this state, because PySCF's own loop would not stay in it.
-
-        Returns the step to the lowest state in which the loop would stay, if the search has seen one.
-        """
-        self._workspace.history.clear()
-        self.region, self._step = None, self._choice.give_up()
-        return self._step
 
     def _from_guess(self, context: Context, fill: Occupations) -> Proposal:
         """A guess is no point of the energy surface, so the step starts where the loop's plain step ends."""
@@ -116,11 +110,13 @@ class Descent:
         step = self._choice.after_first_step(context, fill, guess, step)
         return Proposal(step.point.effective, cycle, step)
 
-    def _judge_step(self, trial: Point, fill: Occupations) -> Event | None:
+    def _judge_step(self, context: Context, trial: Point, fill: Occupations) -> Event | None:
         """Move the trust region, and say what went wrong, if anything."""
         workspace, problem, region = self._workspace, self._problem, self.region
         self._choice.note_start(trial)
-        if region is None or self._build_has_changed(region.centre, trial):
+        self._settings = self._settings or settings_of(context.call.mf)
+        if region is None or self._build_has_changed(context.call.mf, region.centre, trial):
+            self._settings = settings_of(context.call.mf)
             self.region = self._first_region(trial, fill)
             workspace.has_stalled(trial.norm)
             if region is None:
@@ -129,7 +125,7 @@ class Descent:
             return Event.BUILD_CHANGED
         self.region = region.judged(problem, trial, self._step.predicted if self._step else 0.0)
         if workspace.has_stalled(
-            trial.norm, max(-energy_change(workspace.system, region.centre, trial), 0.0)
+            trial.norm, max(-energy_change(workspace.system, self._problem, region.centre, trial), 0.0)
         ):
             self.region = replace(self.region, radius=usual_radius(problem))
             return Event.STAGNATION
@@ -173,27 +169,14 @@ class Descent:
         assert self.region is not None and self._step is not None
         region = self._first_region(trial, fill)
         step = self._solve(region, fill, [])
-        rise = energy_change(self._workspace.system, self.region.centre, trial)
+        rise = energy_change(self._workspace.system, self._problem, self.region.centre, trial)
         if rise + max(step.predicted, -SETTLED) >= self._step.predicted:
-            builds = self._report_if_missed(context, trial, self._candidates.pop(0), self.region.centre)
-            return replace(Cycle.plain(trial.norm), fock_builds=builds), Event.STATE_REFUSED
+            self._candidates.pop(0)
+            return Cycle.plain(trial.norm), Event.STATE_REFUSED
         self.region, self._step, self._candidates = region, step, []
         self._workspace.history.clear()
         self._workspace.progress.start_again()
         return self._mixing.mix(context, trial)[1], Event.STATE_TAKEN
-
-    def _report_if_missed(self, context: Context, trial: Point, candidate: Step, centre: Point) -> int:
-        """PySCF's loop may have built another density than the `candidate`'s, to keep to its point group. A
-        build of the mixer's own then tells whether the user misses a lower state. Returns the builds made."""
-        system = self._workspace.system
-        if self._problem.fractional or system.distance(trial.dm, candidate.point.dm) < SAME_STATE:
-            return 0
-        real = Analysis(context.call.mf, system, centre, None).real_point(candidate.point.dm)
-        assert self._step is not None
-        if (gain := self._step.predicted - energy_change(system, centre, real)) > AS_LOW:
-            context.log.warn(OUT_OF_REACH, gain)
-            self._candidates = [step for step in self._candidates if can_hold(system, self._problem, step)]
-        return 1
 
     def _solve(self, region: TrustRegion, fill: Occupations, others: list[Point]) -> Step:
         def solve(surface: Surface) -> Step:
@@ -205,8 +188,14 @@ class Descent:
         region = TrustRegion.about(self._workspace.system, self._problem, centre)
         return region.reaching(*fill.with_shift(centre))
 
-    def _build_has_changed(self, centre: Point, trial: Point) -> bool:
-        """Only over a short step is the trapezoid rule sure to hold. A refused step is followed by one."""
+    def _build_has_changed(self, mf: Any, centre: Point, trial: Point) -> bool:
+        """Whether the energy no longer fits the earlier Fock matrices, and the calculation may have changed.
+
+        Only over a short step is the trapezoid rule sure to hold, and a refused step is followed by one. A
+        meta-GGA can break it even there, since its potential has a kink where one orbital makes the density.
+        """
+        if Terms.of(mf).steady and settings_of(mf) == self._settings:
+            return False
         system = self._workspace.system
         if not self._problem.has_energy or system.squared_length(trial.dm - centre.dm) >= SHORT_STEP**2:
             return False

@@ -30,7 +30,7 @@ def _is_guess(
     is_first = call.f_prev is None if loop.cycle is None else loop.cycle == 0
     if not is_first:
         return False
-    if loop.announced.cheap_guess:
+    if loop.request.cheap_guess:
         return True
     if call.mf is None or not (workspace.guarded or use_model):  # the paper's algorithm takes any start
         return False

@@ -56,9 +56,6 @@ class FixedPoint:
             return None
         return self._step_from(last, fill, refill=False)
 
-    def retreat(self) -> Step | None:
-        return None
-
     def _step_from(self, point: Point, fill: Occupations, refill: bool = True) -> Step | None:
         def solve(surface: Surface) -> Step | None:
             if surface.model is None:

@@ -58,7 +58,7 @@ class ModelKeeper:
             return
         with self._guard:
             self.model = ResponseModel(
-                context.call.mf, self.system, context.present, context.loop.announced.fitting
+                context.call.mf, self.system, context.present, context.loop.request.fitting
             )
             self._log.info("CROP response model: %s", self.model.description)
             if self.model.missing:
@@ -116,7 +116,7 @@ class ModelKeeper:
         """Whether a real build costs less than a step in the model, and the state is not in doubt."""
         mf, system, guess = context.call.mf, self.system, context.present
         has_slow_terms = isinstance(mf, scf.hf.KohnShamDFT) or getattr(mf, "with_solvent", None) is not None
-        if has_slow_terms or problem.periodic or problem.fractional or context.loop.announced.thorough:
+        if has_slow_terms or problem.periodic or problem.fractional or context.loop.request.thorough:
             return False
         if system.capacity(guess.dm) != 2 or system.shape[-1] > FEW_FUNCTIONS:
             return False

@@ -21,7 +21,6 @@ from ...states.moves import Frontier
 from ...states.orientation import Orientation
 from ...states.search import ON_GRID, Minimum, Search, end_of_diis
 from ...states.spins import Atoms
-from ..loop_limits import can_hold
 from ..pyscf_loop.occupations import Occupations
 from .context import Context
 from .steps.smearing import smearing_step
@@ -40,7 +39,6 @@ class StateChoice:
         self._start: Any = None  # the first density that DIIS would have
         self._searched: list[np.ndarray] = []  # the densities of the minima that have been seen
         self._searches_left = 0 if problem.fractional and problem.periodic else SEARCHES
-        self._fallback: Step | None = None
 
     def note_start(self, point: Point) -> None:
         if self._start is None:
@@ -92,11 +90,6 @@ class StateChoice:
             self._searched += [other.point.dm for other in lower]
         return lower
 
-    def give_up(self) -> Step | None:
-        """End the search, and return the lowest state seen that a bare mixer can hold, once."""
-        fallback, self._fallback, self._searches_left = self._fallback, None, 0
-        return fallback
-
     def _look(self, context: Context, fill: Occupations, step: Step, surface: Surface) -> list[Step]:
         mol = context.call.mf.mol
         atoms = Atoms(mol, self._system) if self._system.shape[-1] == mol.nao else None
@@ -113,10 +106,6 @@ class StateChoice:
             if atoms and not is_closed:
                 search.polarise()
                 search.recouple()
-        if not context.loop.announced.ends_on_any_minimum:
-            steps = (_step_to(surface, fill, state) for state in search.minima)
-            held = (other for other in steps if can_hold(self._system, self._problem, other))
-            self._fallback = next(held, self._fallback)
         lower = search.lower_than_first()
         orientation = self._orientation(context) if lower else None
         return [_step_to(surface, fill, search.placed(state, orientation)) for state in lower]
