@@ -22,6 +22,7 @@ SUITES = (
     "complexes",
     "production",
     "states",
+    "landscapes",
     "atoms",
     "excited",
 )

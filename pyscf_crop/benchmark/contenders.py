@@ -84,6 +84,7 @@ CONTENDERS: dict[str, Callable[[Any, int, Timed], Any]] = {
     "accelerate-pyscf-stop": partial(_accelerated, cheap_start=False, early_stop=False),
     "stable": partial(_accelerated, stable=True),
     "lowest": partial(_accelerated, lowest=True),
+    "follow-diis": partial(_accelerated, follow_diis=True),
     "cdiis-stability": _pyscf_stability_loop,
     "crop": partial(_ours, CROPDIIS),
     "crop-anderson": partial(_ours, CROPAndersonDIIS),

@@ -13,7 +13,7 @@ from typing import Any
 
 from pyscf import scf
 
-from .private import Missing
+from .private import Missing, require_finalize
 
 # The variables that are read from the frame of scf.hf.kernel, or from the copy that its hooks are given.
 LOOP = (
@@ -41,7 +41,8 @@ class RunDIIS:
 
 
 def require_loop() -> None:
-    """Raise unless PySCF's loop has every variable that is read from it."""
+    """Raise unless PySCF's loop has every variable that is read from it, and the hook that follows it."""
+    require_finalize()
     for function, names in ((scf.hf.kernel, LOOP), (scf.hf.get_fock, GET_FOCK)):
         code = inspect.unwrap(function).__code__
         for name in names:

@@ -20,6 +20,12 @@ class Problem:
     holds_state : bool
         The user has asked for a state that need be no minimum: by MOM, a rule of their own, or a level shift
         on their guess.
+    follows_diis : bool
+        The solution is the one that DIIS would reach, and need be no minimum.
+    seeks_lowest : bool
+        The run is to look for lower states than the minimum next to its start.
+    keeps_spins_equal : bool
+        An unrestricted closed shell is to stay one.
     known_occupations : bool
         PySCF's own ``get_occ`` fills the levels, so it may be called on the side.
     free_occupations : bool
@@ -31,7 +37,7 @@ class Problem:
     undecided : bool
         Whether that is so will show in the next cycle.
     own_guess : bool
-        The run starts from a density of the user's, whose state and orientation are to be kept.
+        The run starts from a given density, whose orientation is to be kept.
     cylindrical : bool
         The loop gives the x and y components of each degenerate level one radial form.
     periodic, has_spin : bool
@@ -55,6 +61,9 @@ class Problem:
 
     minimises: bool = False
     holds_state: bool = False
+    follows_diis: bool = False
+    seeks_lowest: bool = False
+    keeps_spins_equal: bool = False
     known_occupations: bool = False
     free_occupations: bool = False
     fractional: bool = False

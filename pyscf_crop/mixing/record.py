@@ -114,7 +114,11 @@ class Record(list[Cycle]):
     last : tuple of float, or None
         The energy and the orbital gradient at the last real Fock build of an SCF run. PySCF does not pass
         that build to the mixer, so it is no entry of the list.
+    state_changed : bool
+        Whether a run that continued an earlier one, as each of a scanner's does, has ended in another state.
     """
+
+    state_changed = False
 
     def __init__(self, cycles: Iterable[Cycle] = ()) -> None:
         super().__init__(cycles)

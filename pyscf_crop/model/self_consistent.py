@@ -14,6 +14,8 @@ from .paths import Path
 from .surface import Fill, Surface
 
 DEPTH, STEPS = 20, 60  # a metal has about one sloshing mode for each layer of atoms
+PYSCF_SPACE, PYSCF_CYCLES = 8, 50
+CLEAR = 2e-3  # a residual from which DIIS goes on to the nearest solution
 
 
 def diis_path(
@@ -24,6 +26,17 @@ def diis_path(
     for _ in range(steps):
         before, point = point, surface(*fill(_mixed(history, point)))
         yield point, float(np.sqrt(surface.system.squared_length(point.dm - before.dm)))
+
+
+def end_of_diis(surface: Surface, fill: Fill, start: Point) -> tuple[Point, bool]:
+    """Where PySCF's DIIS goes from `start`, up to where its state is clear, and whether it gets so far.
+
+    It takes at least one step, since filling the lowest levels may leave even a solution.
+    """
+    for point, _ in diis_path(surface, fill, start, PYSCF_SPACE, PYSCF_CYCLES):
+        if point.norm < CLEAR:
+            return point, True
+    return point, False
 
 
 def smeared_path(surface: Surface, at: Callable[[np.ndarray], Point], start: Point) -> Path:

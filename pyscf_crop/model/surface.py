@@ -1,5 +1,6 @@
 """The model's energy surface about one real point, on which each step is found."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -74,6 +75,13 @@ class Surface:
         if self._secant.is_zero:
             return fock
         return fock + system.from_orthonormal(self._secant(system.orthonormal(dm - self.centre.dm)))
+
+    def with_potential(self, potential: Callable[[np.ndarray], np.ndarray]) -> "Surface":
+        """With a term in the Fock matrix that is linear in the density. Both surfaces stay valid."""
+        other, centre = copy.copy(self), self.centre
+        other._shift = lambda dm: self._shift(dm) + potential(dm)
+        other.centre = self.system.evaluate(centre.fock + potential(centre.dm), centre.dm)
+        return other
 
     def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
         """From a residual near these `orbitals`, to roughly the rotation that would cause it."""

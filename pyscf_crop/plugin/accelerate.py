@@ -14,9 +14,10 @@ from ..diis.vector import VectorCROPDIIS
 from ..scf.job import Job
 from ..scf.mixer import CROPDIIS, SCFMixer
 from ..scf.pyscf_loop.recognise import has_built_in_guess
-from ..scf.solution.lowest import require_searchable
+from ..scf.solution.lowest import WideSearch, require_searchable
 from ..scf.solution.memory import Memory
 from ..scf.solution.trajectory import Trajectory
+from ..states.rules import Aim
 from ..states.spins import SpinPattern
 from ..support import checks
 from .cheap_start import CheapStart
@@ -37,6 +38,7 @@ class Settings:
     stable: bool = False
     response: bool = True
     lowest: bool = False
+    follow_diis: bool = False
     spins: SpinPattern | None = None  # those that `flip_spin` has asked for
 
     def __post_init__(self) -> None:
@@ -72,32 +74,11 @@ class Accelerated(private.ConversionHook, Base):
         # With no cycles, PySCF only evaluates the energy of the density.
         if self.max_cycle <= 0 or self._crop_settings is SWITCHED_OFF or Job.of(self):
             return super().scf(dm0, **kwargs)
-        job = self._job(dm0)
+        job = job_for(self, dm0)
         with job.announced(self):
             super().scf(dm0, **kwargs)
             job.conclude(self)
         return self.e_tot
-
-    def _job(self, dm0: Any) -> Job:
-        settings, mixer = self._crop_settings, self.diis if isinstance(self.diis, SCFMixer) else None
-        has_orbitals = self.mo_coeff is not None and self.mo_occ is not None
-        job = Job(
-            self,
-            mixer,
-            self.make_rdm1() if dm0 is None and has_orbitals else dm0,
-            early_stop=settings.early_stop,
-            stable=settings.stable,
-            lowest=settings.lowest,
-            spins=settings.spins,
-            predicts=settings.extrapolate,
-        )
-        # PySCF's own guesses are rough, and so are the orbitals that a user gives for an excited state.
-        is_rough = dm0 is None and self.mo_coeff is None and has_built_in_guess(self)
-        if job.holds_state and (dm0 is not None or self.mo_coeff is None):
-            is_rough |= not (self.converged or isinstance(self, lib.SinglePointScanner))
-        if mixer and settings.cheap_start and is_rough and self.max_cycle > 1 and job.has_shortcuts:
-            job.cheap_start = CheapStart.of(self)
-        return job
 
     def dump_flags(self, *args: Any, **kwargs: Any) -> Any:
         """Every solver calls this as it begins."""
@@ -150,15 +131,17 @@ class Accelerated(private.ConversionHook, Base):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Up to release 0.5.0, the object had an attribute for each thing that was known of it."""
-        old = {name: state.pop(name) for name in list(state) if name.startswith("_crop_")}
+        old = {
+            name.removeprefix("_crop_"): state.pop(name) for name in list(state) if name.startswith("_crop_")
+        }
         if isinstance(check := state.get("check_convergence"), Retired):  # it was pickled during a run
             state |= {"check_convergence": check.rule, "conv_check": check.conv_check}
         super().__setstate__(state)
-        self._crop_settings = old.get("_crop_settings", Settings())
-        if spins := old.get("_crop_spins"):
+        self._crop_settings = old.get("settings", Settings())
+        if spins := old.get("spins"):
             self._crop_settings = replace(self._crop_settings, spins=spins)
-        if old.get("_crop_minimum") is not None:
-            Memory(old["_crop_minimum"], True, old.get("_crop_trajectory", Trajectory())).keep(self)
+        if old.get("minimum") is not None:
+            Memory(old["minimum"], Aim.NEAREST, trajectory=old.get("trajectory", Trajectory())).keep(self)
 
 
 def accelerate(
@@ -170,14 +153,15 @@ def accelerate(
     stable: bool | None = None,
     response: bool | None = None,
     lowest: bool | None = None,
+    follow_diis: bool | None = None,
 ) -> SCF:
     """Give `mf` the fastest set-up, and return it: a `CROPDIIS` that works from the initial guess on.
 
     ``diis_space``, ``diis_damp`` and ``diis_space_rollback`` are carried over. If ``mf.diis`` is
     already one of this package's SCF mixers, it stays. ``mf.undo_accelerate()`` gives a plain copy.
 
-    `stable` and `lowest` are off at first, and the other options are on. An option that is not given keeps
-    its value from an earlier call on the same object.
+    `stable`, `lowest` and `follow_diis` are off at first, and the other options are on. An option that is not
+    given keeps its value from an earlier call on the same object.
 
     Parameters
     ----------
@@ -199,6 +183,8 @@ def accelerate(
     lowest : bool
         Search widely for other solutions, and end at the lowest one found, which is also stable. The method,
         the spin, the point group and ``irrep_nelec`` are kept. No search can prove a solution the lowest.
+    follow_diis : bool
+        End on the solution that PySCF's DIIS would reach, even from PySCF's own guess, and seek no lower one.
 
     Returns
     -------
@@ -245,7 +231,7 @@ def accelerate(
             f"polarizability or excited states, not {type(mf).__name__}"
         )
     given = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
-    given |= {"stable": stable, "response": response, "lowest": lowest}
+    given |= {"stable": stable, "response": response, "lowest": lowest, "follow_diis": follow_diis}
     earlier = getattr(mf, "_crop_settings", SWITCHED_OFF)
     settings = replace(
         Settings() if earlier is SWITCHED_OFF else earlier,
@@ -268,6 +254,31 @@ def accelerate(
     return mix_in(mf)
 
 
+def job_for(mf: Any, dm0: Any, search: WideSearch | None = None) -> Job:
+    """That of an accelerated `mf`, from the density `dm0` if one is given."""
+    settings, mixer = mf._crop_settings, mf.diis if isinstance(mf.diis, SCFMixer) else None
+    has_orbitals = mf.mo_coeff is not None and mf.mo_occ is not None
+    job = Job(
+        mf,
+        mixer,
+        mf.make_rdm1() if dm0 is None and has_orbitals else dm0,
+        early_stop=settings.early_stop,
+        stable=settings.stable,
+        lowest=settings.lowest,
+        follow_diis=settings.follow_diis,
+        search=search,
+        spins=settings.spins,
+        predicts=settings.extrapolate,
+    )
+    # PySCF's own guesses are rough, and so are the orbitals that a user gives for an excited state.
+    is_rough = dm0 is None and mf.mo_coeff is None and has_built_in_guess(mf)
+    if job.holds_state and (dm0 is not None or mf.mo_coeff is None):
+        is_rough |= not (mf.converged or isinstance(mf, lib.SinglePointScanner))
+    if mixer and settings.cheap_start and is_rough and mf.max_cycle > 1 and job.has_shortcuts:
+        job.cheap_start = CheapStart.of(mf)
+    return job
+
+
 def accelerated_copy(mf: Any, classes: dict[type, type] | None = None) -> Any:
     """An independent copy for a job of its own, which saves no file of `mf` and seeks no other solution."""
     copy = independent_copy(mf, classes, chkfile=None, diis=True, diis_file=None, callback=None)
@@ -277,7 +288,7 @@ def accelerated_copy(mf: Any, classes: dict[type, type] | None = None) -> Any:
         copy.__class__ = type(copy.undo_scanner())
     if isinstance(copy, Accelerated) and copy._crop_settings.spins:
         copy._crop_settings = replace(copy._crop_settings, spins=None)
-    return accelerate(copy, stable=False, lowest=False)
+    return accelerate(copy, stable=False, lowest=False, follow_diis=False)
 
 
 def mixer_for(mf: Any) -> CROPDIIS:

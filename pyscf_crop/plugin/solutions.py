@@ -12,17 +12,14 @@ from tqdm.auto import tqdm
 from ..mixing.rotations import Orbitals
 from ..scf.job import Job
 from ..scf.solution.analysis import Analysis
-from ..scf.solution.lowest import LOWER, ROUNDS, require_model, require_searchable, with_model
-from ..scf.solution.survey import LONG, Survey
+from ..scf.solution.lowest import WideSearch, require_searchable
+from ..scf.solution.survey import LONG
+from ..states.margins import MISPLACED, SAME_SOLUTION, TURNED_AT_MOST
 from ..states.search import Minimum
 from ..states.spins import Atoms
-from ..states.wide_search import HOPS
 from ..support import checks
-from .accelerate import accelerated_copy
+from .accelerate import accelerated_copy, job_for
 
-MISPLACED = 0.01  # Eh; the most by which the model has been seen to misplace a state
-ON_REAL_GRID = 3e-4  # Eh; what turning an open shell on a DFT grid can be worth
-SAME_ENERGY = 1e-7  # Eh; two solutions that agree so closely are one, whatever else differs
 SHOWN_SPIN = 0.1  # the table leaves out an atom with less
 
 
@@ -40,6 +37,8 @@ class SCFSolution:
         Each atom's alpha less beta electrons, by Löwdin's analysis. For GHF and GKS it is [atom, xyz].
     stable : bool
         Whether it has been found to be a local minimum, as by `stability`.
+    times_met : int
+        How many starts of the search have ended in it. It is 0 for a solution that only the first run met.
     mf : SCF object
         Converged to this solution, and ready for gradients, TDDFT or CASSCF. It is independent of the other
         solutions, and of the object that was given.
@@ -50,6 +49,7 @@ class SCFSolution:
     spin_populations: np.ndarray = field(compare=False)
     stable: bool
     mf: Any = field(repr=False, compare=False)
+    times_met: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,10 +60,13 @@ class Solutions(Sequence[SCFSolution]):
     ----------
     complete : bool
         False if the search was interrupted. True is no proof that no solution is missing.
+    starts : int
+        How many the search has tried. If several solutions were met only once, others are probably missing.
     """
 
     found: tuple[SCFSolution, ...]
     complete: bool = True
+    starts: int = 0
 
     def __getitem__(self, index: Any) -> Any:
         return self.found[index]
@@ -75,18 +78,23 @@ class Solutions(Sequence[SCFSolution]):
         rows = list(self._rows())
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
-        return "\n".join(lines + ["The search was interrupted."] * (not self.complete))
+        return "\n".join([*lines, self._caption])
 
     def _repr_html_(self) -> str:
         """Notebooks look for this method."""
         header, *rows = ([html.escape(cell) for cell in row] for row in self._rows())
         lines = [f"<tr><th>{'</th><th>'.join(header)}</th></tr>"]
         lines += [f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows]
-        caption = "" if self.complete else "<caption>The search was interrupted.</caption>"
-        return f"<table>{caption}{''.join(lines)}</table>"
+        return f"<table><caption>{self._caption}</caption>{''.join(lines)}</table>"
+
+    @property
+    def _caption(self) -> str:
+        if not self.complete:
+            return "The search was interrupted."
+        return f"The search tried {self.starts} starts." if self.starts else "No starts were counted."
 
     def _rows(self) -> Iterator[list[str]]:
-        yield ["", "energy/Eh", "above/mEh", "<S^2>", "stable", "spin populations"]
+        yield ["", "energy/Eh", "above/mEh", "<S^2>", "stable", "met", "spin populations"]
         for number, one in enumerate(self.found):
             spins = one.spin_populations
             spins = spins if spins.ndim == 1 else np.linalg.norm(spins, axis=1)
@@ -97,6 +105,7 @@ class Solutions(Sequence[SCFSolution]):
                 f"{1e3 * (one.energy - self.found[0].energy):.2f}",
                 f"{abs(one.spin_square):.3f}",
                 "yes" if one.stable else "no",
+                str(one.times_met),
                 "  ".join(
                     f"{one.mf.mol.atom_pure_symbol(atom)}[{atom}] {spins[atom]:+.2f}" for atom in shown
                 ),
@@ -108,10 +117,10 @@ def solutions(
 ) -> Solutions:
     """The distinct low-lying solutions of `mf`, each converged with real Fock builds. `mf` is not changed.
 
-    The search hops between minima in the response model, from the solution of `mf`, which need not have been
-    run or accelerated. It keeps the method, the spin, the point group and ``irrep_nelec``. Solutions that
-    differ only by a symmetry, or by turning all spins over, count once. No search can prove that none is
-    missing. An interrupt (Ctrl-C) returns the solutions that have been converged so far.
+    The search is that of ``lowest=True``, and `mf` need not have been run or accelerated. It keeps the
+    method, the spin, the point group and ``irrep_nelec``. Solutions that differ only by a symmetry, or by
+    turning all spins over, count once. No search can prove that none is missing. An interrupt (Ctrl-C)
+    returns the solutions that have been converged so far.
 
     Parameters
     ----------
@@ -120,7 +129,7 @@ def solutions(
     window : float
         Solutions are wanted up to this energy above the lowest, in Eh. The default is 1.4 eV.
     effort : float
-        The number of hops, as a multiple of that of ``accelerate(mf, lowest=True)``.
+        The search ends after 24 times this many starts in a row have found no new state.
     seed : int
         Of the random moves. Another seed makes an independent search.
     progress : bool
@@ -151,71 +160,70 @@ def solutions(
     if not isinstance(mf, scf.hf.SCF):
         raise TypeError(f"solutions needs a PySCF SCF object, not {type(mf).__name__}")
     window, effort = checks.number("window", window, 0), checks.number("effort", effort, 0)
-    random = np.random.default_rng(checks.integer("seed", seed, 0))
+    search = WideSearch(
+        "solutions", window, effort, checks.integer("seed", seed, 0), checks.flag("progress", progress)
+    )
     require_searchable(mf, "solutions")
-    collection, complete = Collection(mf, window, checks.flag("progress", progress)), True
+    collection, complete = Collection(mf, search), True
     try:
-        collection.gather(round(effort * HOPS), random)
+        collection.gather()
     except KeyboardInterrupt:
         lib.logger.warn(mf, "The search was interrupted. It returns the solutions converged so far.")
         complete = False
-    return Solutions(collection.within_window(), complete)
+    return Solutions(collection.within_window(), complete, collection.starts)
 
 
 class Collection:
     """The solutions of `mf` that have been converged so far."""
 
-    def __init__(self, mf: Any, window: float, progress: bool) -> None:
-        self._mf, self._window, self._progress = mf, window, progress
-        self._template = mf
+    def __init__(self, mf: Any, search: WideSearch) -> None:
+        self._mf, self._search, self.starts = mf, search, 0
         self._found: list[tuple[SCFSolution, Minimum]] = []
 
-    def gather(self, hops: int, random: np.random.Generator) -> None:
-        """Search about the first solution, and again about each lower one that a search has brought."""
-        self._add(None)
-        if not self._found:
+    def gather(self) -> None:
+        """Go to the lowest solution, and then converge each other state that the search has seen."""
+        lowest, search = accelerated_copy(self._mf).set(verbose=0), self._search
+        job = job_for(lowest, None, search)
+        try:
+            job.run(lowest, None)
+        except KeyboardInterrupt:
+            if lowest.converged and search.survey:
+                self._keep(lowest, Analysis.of(lowest), 0)
+            raise
+        if not (lowest.converged and (survey := search.survey)):
             raise RuntimeError(
                 "solutions needs one solution to start from, and none has converged. Raise max_cycle"
             )
-        for _ in range(ROUNDS):
-            start = self._found[0][0]
-            analysis = Analysis.of(start.mf)
-            require_model(analysis, "solutions")
-            survey = Survey(analysis, start.energy)
-            survey.search(hops, self._window, random, self._progress)
-            top = survey.minima[0].energy + self._window + MISPLACED if survey.minima else 0.0
-            wanted = [state for state in survey.minima if state.energy < top and state is not survey.own]
-            guesses = [survey.candidate(state).dm for state in wanted if not self._is_known(state, start)]
-            del survey, analysis  # frees the model before the next is built
-            bar: Any = {"desc": "Converging", "unit": "state", "delay": LONG, "leave": False}
-            for guess in tqdm(guesses, disable=None if self._progress else True, **bar):
-                self._add(guess)
-            if self._found[0][0].energy > start.energy - LOWER:
-                return
+        seen, self.starts = survey.search, survey.search.starts
+        top = seen.lowest.energy + search.window + MISPLACED
+        others = [state for state in seen.minima if state.energy < top and state is not seen.first]
+        guesses = [(survey.candidate(state).dm, seen.times_met(state)) for state in others]
+        survey.free_model()
+        self._keep(lowest, Analysis.of(lowest), seen.times_met(seen.first))
+        template = accelerated_copy(lowest).set(verbose=0)  # the other solutions share its integrals
+        bar: Any = {"desc": "Converging", "unit": "state", "delay": LONG, "leave": False}
+        for guess, times_met in tqdm(guesses, disable=None if search.progress else True, **bar):
+            mf = accelerated_copy(template)
+            if analysis := Job(mf, mf.diis, guess).converge_to_minimum(mf, guess):
+                self._keep(mf, analysis, times_met)
+            else:
+                lib.logger.warn(
+                    self._mf, "A state near E = %.6f has not converged, and is left out.", mf.e_tot
+                )
 
     def within_window(self) -> tuple[SCFSolution, ...]:
-        return tuple(one for one, _ in self._found if one.energy <= self._found[0][0].energy + self._window)
+        return tuple(
+            one for one, _ in self._found if one.energy <= self._found[0][0].energy + self._search.window
+        )
 
-    def _is_known(self, state: Minimum, start: SCFSolution) -> bool:
-        """Whether a minimum of the model about `start` has been converged already."""
-        state = replace(state, energy=start.energy + state.energy)
-        return any(state.is_like(known) for _, known in self._found)
-
-    def _add(self, guess: np.ndarray | None) -> None:
-        """Converge from the `guess`, or from where `mf` is, and keep the result if it is new."""
-        mf = accelerated_copy(self._template).set(verbose=0)
-        analysis = Job(mf, mf.diis, guess).converge_to_minimum(mf, guess)
-        if analysis is None:
-            lib.logger.warn(self._mf, "A state near E = %.6f has not converged, and is left out.", mf.e_tot)
-            return
-        if not self._found:
-            require_model(with_model(mf, analysis), "solutions")
-            self._template = accelerated_copy(mf)  # the later solutions share its integrals
+    def _keep(self, mf: Any, analysis: Analysis, times_met: int) -> None:
+        """Add the solution of `mf`, unless it is there already."""
         system, point = analysis.system, analysis.point
         atoms = Atoms(mf.mol, system)
         state = Minimum(point, mf.e_tot, Orbitals(system, point), atoms.spin_pattern(point.dm))
-        for _, known in self._found:
-            if abs(state.energy - known.energy) < SAME_ENERGY or state.is_like(known, ON_REAL_GRID):
+        for number, (one, known) in enumerate(self._found):
+            if abs(state.energy - known.energy) < SAME_SOLUTION or state.is_like(known, TURNED_AT_MOST):
+                self._found[number] = replace(one, times_met=one.times_met + times_met), known
                 return
         spins = atoms.spins(point.dm)
         solution = SCFSolution(
@@ -224,5 +232,6 @@ class Collection:
             spin_populations=spins[[1, 2, 0]].T if atoms.has_spinors else spins[0],
             stable=bool(analysis.decide(analysis.search()).stable),
             mf=mf.set(verbose=self._mf.verbose),
+            times_met=times_met,
         )
         self._found = sorted([*self._found, (solution, state)], key=lambda pair: pair[0].energy)

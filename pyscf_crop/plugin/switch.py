@@ -67,6 +67,7 @@ def enable(
     stable: bool = False,
     response: bool = True,
     lowest: bool = False,
+    follow_diis: bool = False,
 ) -> AbstractContextManager[Any]:
     """Give every SCF run, Hessian and excited-state calculation in this process what `accelerate` would.
 
@@ -91,7 +92,10 @@ def enable(
     >>> round(float(mf.e_tot), 6)
     -7.861865
     """
-    settings, block = Settings(early_stop, cheap_start, extrapolate, stable, response, lowest), ExitStack()
+    settings, block = (
+        Settings(early_stop, cheap_start, extrapolate, stable, response, lowest, follow_diis),
+        ExitStack(),
+    )
     if _settings:
         block.callback(_go_back, _settings[-1])
     else:

@@ -185,7 +185,7 @@ class ConvergenceCheck:
         run = self.run
         if run.step and not run.step.aufbau:
             return True
-        if run.system.open_shell and run.problem.minimises:  # Roothaan's levels need not be in order
+        if run.system.open_shell and run.orders_levels:  # Roothaan's levels need not be in order
             return not np.any(shift)
         return conv_check and run.keeper.after_plain_step(fill, last) > run.problem.tolerance
 

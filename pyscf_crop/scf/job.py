@@ -10,29 +10,25 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from ..compat import frames, private
-from ..compat.overrides import pyscfs_method
-from ..compat.temporary import attributes
 from ..mixing.progress import PATIENCE
+from ..states.margins import AS_LOW, SAME_SOLUTION
+from ..states.rules import Aim, aim_of
 from ..states.spins import SpinPattern
 from .convergence_check import ConvergenceCheck
 from .pyscf_loop.loop_state import LoopState, Request
 from .pyscf_loop.recognise import asks_for_a_state, has_built_in_guess
-from .pyscf_loop.shortcuts import obstacle
+from .pyscf_loop.shortcuts import has_shortcuts
 from .run import Run
 from .solution import summary
 from .solution.analysis import Analysis, repeats_exactly, unsupported
 from .solution.degenerate_pairs import pair_components
-from .solution.lowest import go_to_lowest, require_searchable
+from .solution.further_runs import Trial, free_energy, run_pyscf
+from .solution.lowest import WideSearch, require_searchable
 from .solution.memory import Memory
-from .solution.saddle_points import LOWER, follow_down
-from .solution.trajectory import DEPTH, JUMP, Trajectory, label_of, may_have_crossed
-from .solution.trial import Trial
-from .solution.verdicts import report_overlap, warn_of_saddle
+from .solution.saddle_points import follow_down
 
 # A run that fails with fewer cycles has been cut short by the user. DIIS would not have converged either.
 FAIR_CHANCE = 2 * PATIENCE
-SAME_ENERGY = 1e-3  # Eh
 _announced: dict[int, "Job"] = {}  # by the id of the SCF object
 
 
@@ -45,15 +41,14 @@ class Job:
     Attributes
     ----------
     request : Request
-        For the run in progress, whose `check` tests its convergence.
+        For the run in progress.
+    check : ConvergenceCheck or None
+        That of the last run, if the mixer has been called in it.
     holds_state : bool
         The user asks for a state that need be no minimum.
     cheap_start : CheapStart or None
         That of `accelerate`.
     """
-
-    check: ConvergenceCheck
-    cheap_start: Any
 
     def __init__(
         self,
@@ -64,25 +59,32 @@ class Job:
         early_stop: bool = True,
         stable: bool = False,
         lowest: bool = False,
+        follow_diis: bool = False,
+        search: WideSearch | None = None,
         spins: SpinPattern | None = None,
         predicts: bool = False,
     ) -> None:
         self._mixer, self._spins, self._predicts = mixer, spins, predicts
-        self._lowest = lowest or bool(mixer and mixer.lowest)
-        self._stable = stable or self._lowest or bool(mixer and mixer.stable)
-        if self._lowest:
+        if search is None and (lowest or (mixer and mixer.lowest)):
             require_searchable(mf, "lowest=True")
-        self._memory = Memory.continued_by(mf, start)
-        seeks_minimum = self._lowest or bool(spins or (self._memory and self._memory.seeks_minimum))
+            search = WideSearch(progress=mf.verbose >= lib.logger.NOTE)
+        self._search, self._stable = search, bool(stable or search or (mixer and mixer.stable))
+        memory = self._memory = Memory.continued_by(mf, start)
         is_given = start is not None or not has_built_in_guess(mf)
-        self.holds_state = asks_for_a_state(mf, is_given and not seeks_minimum)
-        self.request = Request(seeks_minimum=seeks_minimum, thorough=self._stable)
-        self.summary, self.cheap_start = summary.Summary(), None
-        self.has_shortcuts = mixer is not None and _has_shortcuts(mf)
+        shift_holds_state = (memory.shift_holds_state if memory else is_given) and not (search or spins)
+        self.holds_state = asks_for_a_state(mf, shift_holds_state)
+        follow_diis = follow_diis or bool(mixer and mixer.follow_diis)
+        self.request = Request(
+            aim=aim_of(is_given, memory.aim if memory else None, follow_diis, self._stable or bool(spins)),
+            shift_holds_state=shift_holds_state,
+            thorough=self._stable,
+            is_searched=bool(memory and memory.is_searched(mf, widely=bool(search))),
+        )
+        self.summary, self.has_shortcuts = summary.Summary(), mixer is not None and has_shortcuts(mf)
+        self.check: ConvergenceCheck | None = None
+        self.cheap_start: Any = None
         self._early_stop = early_stop and self.has_shortcuts
-        self._has_run = False  # since the last call of PySCF's loop began
-        self._first: tuple[Any, Any] | None = None  # the density and the cycle of the first update
-        self._dump_chk = True
+        self._first: LoopState | None = None  # at the mixer's first update
 
     @staticmethod
     def of(mf: Any) -> "Job | None":
@@ -102,9 +104,8 @@ class Job:
 
     def begin_run(self, run: Run, loop: LoopState) -> None:
         """The mixer has had its first update."""
-        self.check, self._has_run = ConvergenceCheck(self._mixer, run, self._early_stop), True
-        if self._first is None:
-            self._first, self._dump_chk = (loop.density, loop.cycle), loop.dump_chk
+        self.check = ConvergenceCheck(self._mixer, run, self._early_stop)
+        self._first = self._first or LoopState(cycle=loop.cycle, density=loop.density, dump_chk=loop.dump_chk)
 
     def end_loop_alone(self, mf: Any, loop: SimpleNamespace) -> None:
         """For a loop whose results do not go to `mf`, as when a program calls ``scf.hf.kernel`` itself."""
@@ -112,201 +113,139 @@ class Job:
             self.summary.real_builds += 1
             self._first = None
             return
-        self._count(mf, loop.scf_conv)
-        self._complain(mf, loop.scf_conv)
-        self._say_last_line(mf, loop.scf_conv, loop.dm)
+        self._count(mf, loop.scf_conv, self.check)
+        self._say_last_lines(mf, loop.scf_conv, loop.dm)
+
+    def run(self, mf: Any, start: Any) -> None:
+        """The whole job, for a caller that comes before PySCF's loop."""
+        with self.announced(mf):
+            run_pyscf(mf, start, dump_chk=True)
+            self.conclude(mf)
 
     def conclude(self, mf: Any) -> None:
         """Go on from the first run, whose results `mf` has, until the job is done."""
         with self.announced(mf):
             self._finish_run(mf)
-            if not mf.converged and self._has_stalled(mf):
-                self._take_path_of_diis(mf)
-            self._complain(mf, mf.converged)
-            search = self._memory.search if self._memory else None
-            if mf.converged and self._stable and not self.holds_state:
-                search = self._go_down(mf, search)
-            elif mf.converged:
-                self._report_state(mf)
-        self._remember(mf, search)
-        self._say_last_line(mf, mf.converged, mf.make_rdm1())
+            if not mf.converged:
+                self._try_last_resort(mf)
+            request, run = self.request, self.check.run if self.check else None
+            memory = Memory.after(self._memory, request.aim, request.shift_holds_state)
+            if run and run.diis_fails and request.aim is Aim.DIIS:
+                memory.aim = Aim.NEAREST
+            if run and mf.converged and run.findings.gap is not None and not self._search:
+                memory.note_search(mf, run.findings.gap, is_wide=False)
+            if mf.converged and self._stable:
+                self._go_down(mf, memory)
+            if self.check and mf.converged and (self.holds_state or not self._stable):
+                self.check.run.report_state(mf, self.check.last, self.summary)
+        dm = np.asarray(mf.make_rdm1())
+        has_jumped = memory.note_result(mf, dm, self._predicts, may_search=not self._search)
+        if self.check and self._memory:
+            self.check.run.record.state_changed = has_jumped or summary.OTHER_STATE in self.summary.remarks
+        if self._spins and mf.converged and (lost := self._spins.lost_by(mf.mol, mf.get_ovlp(), dm)):
+            lib.logger.warn(mf, summary.SPINS_LOST, lost)
+        self._say_last_lines(mf, mf.converged, dm)
 
     def converge_to_minimum(self, mf: Any, guess: Any) -> Analysis | None:
         """One run that seeks a minimum, whatever the level shift, and the analysis of its solution."""
-        self.request = Request(seeks_minimum=True, thorough=True)
+        self.request = Request(thorough=True)
         with self.announced(mf):
-            self._run(mf, guess)
-        Memory(np.asarray(mf.make_rdm1()), True).keep(mf)
+            self._run_again(mf, guess)
+        Memory(np.asarray(mf.make_rdm1()), Aim.NEAREST).keep(mf)
         return self._analysis(mf) if mf.converged else None
 
-    def _run(self, mf: Any, guess: Any) -> None:
-        """A further run, with a new allowance of cycles."""
-        self.cheap_start, self._has_run = None, False
-        self.request = replace(self.request, cheap_guess=False, fitting=None)
-        # Under ``mf.DIIS = CROPDIIS``, PySCF would make another mixer.
-        settings = {"diis": self._mixer, "diis_start_cycle": 0} if self._mixer else {}
-        with attributes(mf, **settings):
-            self._call_pyscf(mf, guess)
+    @property
+    def _dump_chk(self) -> bool:
+        return self._first is None or self._first.dump_chk
+
+    def _run_again(self, mf: Any, guess: Any) -> None:
+        """With a new allowance of cycles. Under ``mf.DIIS = CROPDIIS``, PySCF would make another mixer."""
+        self.check, settings = None, {"diis": self._mixer, "diis_start_cycle": 0} if self._mixer else {}
+        run_pyscf(mf, guess, self._dump_chk, **settings)
         self._finish_run(mf)
 
-    def _call_pyscf(self, mf: Any, guess: Any) -> None:
-        pyscfs_method(mf, "scf")(guess, **({} if self._dump_chk else {"dump_chk": False}))
-
     def _finish_run(self, mf: Any) -> None:
-        self._count(mf, mf.converged)
-        if not self._has_run:
-            return
-        if self.check.has_unequal_components:
+        self._count(mf, mf.converged, self.check)
+        self.cheap_start, self.request = None, replace(self.request, cheap_guess=False, fitting=None)
+        if self.check and self.check.has_unequal_components:
             pair_components(mf)
-        if self.check.overtaken:
+        if self.check and self.check.overtaken:
             cycles, self._early_stop = mf.cycles, False
-            self._run(mf, mf.make_rdm1())
+            self._run_again(mf, mf.make_rdm1())
             mf.cycles += cycles
 
-    def _count(self, mf: Any, converged: bool) -> None:
+    def _count(self, mf: Any, converged: bool, check: ConvergenceCheck | None) -> None:
         """The loop makes one build for the guess, one in each cycle, and perhaps one in its extra cycle."""
         if not mf.cycles:  # with one electron, PySCF only diagonalises the core Hamiltonian
             return
-        builds = (not self.request.cheap_guess) + mf.cycles
-        if self._has_run:
-            run = self.check.run
-            builds += sum(cycle.fock_builds for cycle in run.record)
-            self.summary.remarks += run.remarks
-        if self._has_run and self.check.run.record.last:
-            builds += self.check.extra_build
+        self.summary.real_builds += (not self.request.cheap_guess) + mf.cycles
+        if check:
+            self.summary.real_builds += sum(cycle.fock_builds for cycle in check.run.record)
+            self.summary.remarks += check.run.remarks
+        if check and check.run.record.last:
+            self.summary.real_builds += check.extra_build
         else:
-            builds += bool(mf.conv_check and (converged or mf.cycles < mf.max_cycle))
-        self.summary.real_builds += builds
+            self.summary.real_builds += bool(mf.conv_check and (converged or mf.cycles < mf.max_cycle))
 
-    def _has_stalled(self, mf: Any) -> bool:
-        """Whether the steps of the run, and not a want of cycles, are why it has failed."""
-        if not (self._has_run and self.check.run.guarded and self._first and self._first[0] is not None):
-            return False
-        return self.check.extra_build or mf.cycles >= FAIR_CHANCE
-
-    def _take_path_of_diis(self, mf: Any) -> None:
-        """The last resort: PySCF's own DIIS from the first guess. Its result is kept if it converges.
+    def _try_last_resort(self, mf: Any) -> None:
+        """If the steps have stalled, run PySCF's DIIS from the first guess. Keep its result if it converges.
 
         A mixer that was first called in the second cycle has seen the density from which DIIS begins to mix.
         """
-        assert self._first is not None
-        (density, cycle), run = self._first, self.check.run
+        check, first = self.check, self._first
+        if not (check and check.run.guarded and first and (check.extra_build or mf.cycles >= FAIR_CHANCE)):
+            return
         lib.logger.note(mf, summary.STALLED)
-        run.keeper.model = None  # frees it
-        settings = {
-            "diis": True,
-            "DIIS": scf.diis.CDIIS,
-            "diis_file": None,
-            "diis_start_cycle": int(cycle == 0),
-        }
-        self.cheap_start, self.request, lowest = (
-            None,
-            replace(self.request, cheap_guess=False),
-            _free_energy(mf),
-        )
-        with Trial(mf, self._dump_chk) as trial, attributes(self, _has_run=False):
-            with attributes(mf, **settings):
-                self._call_pyscf(mf, density)
-            self._count(mf, mf.converged)
+        check.run.keeper.drop("")
+        reached, settings = free_energy(mf), {"diis": True, "DIIS": scf.diis.CDIIS, "diis_file": None}
+        with Trial(mf, first.dump_chk) as trial:
+            run_pyscf(mf, first.density, first.dump_chk, diis_start_cycle=int(first.cycle == 0), **settings)
+            self._count(mf, mf.converged, None)
             trial.is_kept = bool(mf.converged)
         if mf.converged:
-            self.check.last, run.record.last = None, (float(mf.e_tot), np.nan)
-            self.summary.remarks.append(summary.BY_DIIS)
-            if run.problem.minimises and _free_energy(mf) - lowest > SAME_ENERGY:
-                lib.logger.warn(mf, summary.LOWER_UNCONVERGED, _free_energy(mf) - lowest)
+            check.last, check.run.record.last = None, (float(mf.e_tot), np.nan)
+            remarks = [remark for remark in self.summary.remarks if remark != summary.OTHER_STATE]
+            self.summary.remarks = [*remarks, summary.BY_DIIS]
+            if check.run.problem.minimises and free_energy(mf) - reached > AS_LOW:
+                lib.logger.warn(mf, summary.LOWER_UNCONVERGED, free_energy(mf) - reached)
 
-    def _complain(self, mf: Any, converged: bool) -> None:
-        if self._has_run and not converged:
-            run = self.check.run
-            reason = (
-                summary.UNDONE if self.check.extra_build else run.progress.complaint(run.keeper.steps > 0)
-            )
-            lib.logger.warn(mf, summary.NOT_CONVERGED, reason)
-
-    def _go_down(self, mf: Any, search: Any) -> Any:
-        """``lowest=True`` and ``stable=True``. Takes and returns the `Memory.search` of a scanner."""
-        first, analysis, try_lower = mf.e_tot, self._analysis(mf), partial(self._try_lower, mf)
-        self.request = replace(self.request, seeks_minimum=True)
-        if self._lowest and analysis and not self._has_been_searched(mf):
-            analysis, gap = go_to_lowest(mf, analysis, try_lower)
-            search = np.asarray(mf.get_ovlp()), gap
+    def _go_down(self, mf: Any, memory: Memory) -> None:
+        """``lowest=True`` and ``stable=True``."""
+        first, try_lower = mf.e_tot, partial(self._try_lower, mf)
+        analysis = None if self.holds_state else self._analysis(mf)
+        self.request = replace(self.request, aim=Aim.NEAREST, shift_holds_state=False)
+        if self._search and analysis and not (self.request.is_searched and memory.has_followed(mf)):
+            analysis = self._search.go_to_lowest(mf, analysis, try_lower)
+            memory.note_search(mf, self._search.gap, is_wide=True)
         follow_down(mf, analysis, try_lower)
         if mf.e_tot < first:
             self.summary.remarks.append(summary.OTHER_STATE)
-        return search
 
     def _try_lower(self, mf: Any, guess: np.ndarray) -> Analysis | None:
         """Converge from the `guess`. Unless that leads lower, `mf` is as it was, and None is returned."""
         energy = mf.e_tot
         with Trial(mf, self._dump_chk) as trial:
-            self._run(mf, guess)
-            trial.is_kept = bool(mf.converged and mf.e_tot < energy - LOWER)
+            self._run_again(mf, guess)
+            trial.is_kept = bool(mf.converged and mf.e_tot < energy - SAME_SOLUTION)
         return self._analysis(mf) if trial.is_kept else None
 
     def _analysis(self, mf: Any) -> Analysis | None:
         """For the converged `mf`. The loop's last point saves a build, if it can."""
         if unsupported(mf):
             return None
-        if not (self._has_run and self.check.last and repeats_exactly(mf)):
+        if not (self.check and self.check.last and repeats_exactly(mf)):
             return Analysis.of(mf, summary=self.summary)
         run = self.check.run
         model, run.keeper.model = run.keeper.model, None  # so that the analysis can free it
         return Analysis(mf, run.system, self.check.last, model, self.summary)
 
-    def _has_been_searched(self, mf: Any) -> bool:
-        """Whether a scanner has followed its state since a search, and no other state can have passed it."""
-        if not (self._memory and self._memory.search):
-            return False
-        overlap, dm = np.asarray(mf.get_ovlp()), np.asarray(mf.make_rdm1())
-        has_followed = self._memory.trajectory.has_followed(label_of(mf, mf.mol), overlap, dm)
-        return has_followed and not may_have_crossed(overlap, *self._memory.search)
-
-    def _report_state(self, mf: Any) -> None:
-        """Say if the solution is a saddle point, or not the state that was asked for."""
-        log = lib.logger.new_logger(mf)
-        if self._stable:
-            follow_down(mf, None, partial(self._try_lower, mf))  # says why it does nothing
-        if not self._has_run:
+    def _say_last_lines(self, mf: Any, converged: bool, dm: Any) -> None:
+        if not self._mixer:
             return
-        run, last = self.check.run, self.check.last
-        if run.problem.holds_state and run.requested is not None:
-            dm = run.system.blocks(mf.make_rdm1())
-            if run.system.is_idempotent(dm):
-                report_overlap(run.system, run.requested, dm, log)
-        if run.problem.minimises and last and run.keeper.model and log.verbose >= lib.logger.WARN:
-            analysis = Analysis(mf, run.system, last, run.keeper.model, self.summary)
-            warn_of_saddle(analysis, run.problem, bool(run.events), log)
-
-    def _remember(self, mf: Any, search: Any) -> None:
-        """Keep what the next job may continue from, and say if the state is not the one that was followed."""
-        dm, path = np.asarray(mf.make_rdm1()), self._memory.trajectory if self._memory else Trajectory()
-        if mf.converged and isinstance(mf, lib.SinglePointScanner):
-            overlap = np.asarray(mf.get_ovlp())
-            path = path.extended(label_of(mf, mf.mol), overlap, dm, DEPTH if self._predicts else 1)
-            if path.jump:
-                lib.logger.warn(mf, JUMP, path.jump)
-        if self._spins and mf.converged and (lost := self._spins.lost_by(mf.mol, mf.get_ovlp(), dm)):
-            lib.logger.warn(mf, summary.SPINS_LOST, lost)
-        Memory(dm, not self.holds_state, path, search).keep(mf)
-
-    def _say_last_line(self, mf: Any, converged: bool, dm: Any) -> None:
-        if self._mixer and (log := self._mixer._logger(mf)).verbose >= lib.logger.NOTE:
+        log = self._mixer._logger(mf)
+        if self.check and not converged:
+            run = self.check.run
+            stalled = run.progress.complaint(run.keeper.steps > 0)
+            log.warn(summary.NOT_CONVERGED, summary.UNDONE if self.check.extra_build else stalled)
+        if log.verbose >= lib.logger.NOTE:
             log.note("%s", self.summary.line(mf, converged, dm))
-
-
-def _has_shortcuts(mf: Any) -> bool:
-    """Whether the cheap start and the early stop are safe. If not, the log says why."""
-    message = "CROP uses neither its cheap start nor its early stop: %s"
-    try:
-        private.require_finalize()
-        frames.require_loop()
-    except private.Missing as error:
-        lib.logger.warn(mf, message, error)
-        return False
-    if reason := obstacle(mf):
-        lib.logger.info(mf, message, reason)
-    return not reason
-
-
-def _free_energy(mf: Any) -> float:
-    return float(getattr(mf, "e_free", None) or mf.e_tot)

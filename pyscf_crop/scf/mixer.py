@@ -37,6 +37,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         "precondition": checks.flag,
         "stable": checks.flag,
         "lowest": checks.flag,
+        "follow_diis": checks.flag,
         "rollback": lambda name, value: checks.integer(
             name, int(value) if isinstance(value, bool | np.bool_) else value, 0
         ),
@@ -45,7 +46,7 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
     precondition: bool
     rollback: int
     Corth: Any
-    stable = lowest = False
+    stable = lowest = follow_diis = False
     _memory: Memory | None = None  # of the last job
     _foreign_fock: np.ndarray | None = None  # the best in a restored file of PySCF's, which has no densities
 
@@ -62,9 +63,10 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         precondition: bool = True,
         stable: bool = False,
         lowest: bool = False,
+        follow_diis: bool = False,
     ) -> None:
         options = {"safeguard": safeguard, "precondition": precondition, "rollback": 0, "Corth": Corth}
-        options |= {"stable": stable, "lowest": lowest}
+        options |= {"stable": stable, "lowest": lowest, "follow_diis": follow_diis}
         super().__init__(mf, filename, space=space, min_space=min_space, damp=damp, **options)
         self._mf = None if mf is None else weakref.ref(mf)
 
@@ -76,7 +78,9 @@ class SCFMixer(Mixer, scf.diis.CDIIS):
         super().__setstate__(state | {"_runs": Runs()})  # a pickle of release 0.1.0 has none
 
     def __repr__(self) -> str:
-        aims = "".join(f", {name}=True" for name in ("stable", "lowest") if getattr(self, name))
+        aims = "".join(
+            f", {name}=True" for name in ("stable", "lowest", "follow_diis") if getattr(self, name)
+        )
         return f"{super().__repr__()[:-1]}{aims})"
 
     def reset(self) -> None:
@@ -263,7 +267,7 @@ class CROPDIIS(SCFMixer):
     precondition : bool
         Improve each step with a cheap model of the Fock matrix's response. With this and `safeguard`
         off, the algorithm is the paper's, under PySCF's own test of convergence.
-    stable, lowest : bool
+    stable, lowest, follow_diis : bool
         As for `accelerate`. PySCF calls no mixer if its first cycle converges. So to check a solution that
         has converged already, set ``mf.diis_start_cycle = 0`` too.
 

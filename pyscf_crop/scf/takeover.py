@@ -14,7 +14,7 @@ import numpy as np
 
 from ..compat import frames, private
 from ..compat.mixins import add_mixin, remove_mixin
-from .convergence_check import meets_pyscfs_rule
+from .convergence_check import ConvergenceCheck, meets_pyscfs_rule
 from .job import Job
 from .pyscf_loop.loop_state import LoopState
 from .pyscf_loop.occupations import eig_by_irrep
@@ -47,10 +47,10 @@ class Takeover:
             method = getattr(mf, name)
             return method(*args, **kwargs) if method else meets_pyscfs_rule(frames.loop_variables(*args))
         if name == "check_convergence":  # the user's callback comes next
-            return self._job.check(*args)
+            return self._check(*args)
         if name == "post_kernel":
             return self._post_kernel(*args)
-        answer = self._job.check.answer(mf, name)
+        answer = self._check.answer(mf, name)
         if answer is None:
             answer = self._evaluate(name, *args, **kwargs)
         self._wait()
@@ -58,7 +58,7 @@ class Takeover:
 
     def _evaluate(self, name: str, *args: Any, **kwargs: Any) -> Any:
         """The object's own method, but for three habits of PySCF's that keep its loop from some minima."""
-        check = self._job.check
+        check = self._check
         run, system = check.run, check.run.system
         if not run.guarded or run.problem.as_diis or not args:
             return getattr(self._mf, name)(*args, **kwargs)
@@ -67,7 +67,7 @@ class Takeover:
             check.breaks_degeneracy = run.breaks_degeneracy
             if run.breaks_degeneracy:
                 return eig_by_irrep(args[0], system.basis)
-        if name == "get_occ" and run.problem.minimises and system.open_shell:
+        if name == "get_occ" and run.orders_levels and system.open_shell:
             # It picks the open orbitals by the last real alpha levels, which are tags on the first argument.
             args = (np.array(args[0]), *args[1:])
         if name == "get_grad" and run.problem.fractional and system.has_symmetry:
@@ -76,6 +76,11 @@ class Takeover:
             check.breaks_degeneracy |= system.asymmetry(blocks) > run.problem.tolerance
             args = (*args[:2], system.native(system.from_orthonormal(system.fock_error(blocks))))
         return getattr(self._mf, name)(*args, **kwargs)
+
+    @property
+    def _check(self) -> ConvergenceCheck:
+        assert self._job.check is not None
+        return self._job.check
 
     def _wait(self) -> None:
         _waiting[id(self._mf)] = self
@@ -92,7 +97,7 @@ class Takeover:
     def _finalize(self) -> Any:
         """The object has the loop's results now, and PySCF is about to log and sort them."""
         mf, job = self._mf, self._job
-        job.check.store(mf)
+        self._check.store(mf)
         getattr(mf, private.FINALIZE)()
         if Job.of(mf) is not job:  # else whoever has announced the job goes on with it
             job.conclude(mf)

@@ -73,8 +73,7 @@ class ModeSearch:
             guesses = self.proposed.vectors if self.proposed else None
             roots, converged = self._whole(self.hessian.subspace(self._response), guesses)
         value, rotation = float(roots.values[0]), self.hessian.rotation(roots.vectors[0])
-        largest = np.linalg.norm(rotation, 2, axis=(-2, -1)).max()
-        return Mode(value, rotation * ANGLE / (largest or 1), value < self._threshold, converged)
+        return Mode(value, _of_usual_angle(rotation), value < self._threshold, converged)
 
     def upper_bound(self) -> float:
         """Of the lowest eigenvalue, from one real product with the model's lowest mode."""
@@ -108,6 +107,24 @@ class ModeSearch:
     def _whole(self, space: Davidson, guesses: np.ndarray | None = None) -> tuple[Roots, bool]:
         space.extend(self.hessian.starts(guesses))
         return space.converge(ROOTS, self.hessian.precondition, _is_converged, ROUNDS)
+
+
+def way_down(hessian: Hessian, model: Response) -> np.ndarray | None:
+    """The rotation along a clearly negative mode of the `model`, or None. It proves nothing."""
+
+    def is_clear(roots: Roots) -> np.ndarray:
+        return roots.norms < np.maximum(abs(roots.values) / 4, MODEL_ERROR)
+
+    if hessian.is_empty:
+        return None
+    space = hessian.subspace(model)
+    space.extend(hessian.starts()[:ROOTS])
+    roots, _ = space.converge(1, hessian.precondition, is_clear, ROUNDS)
+    return _of_usual_angle(hessian.rotation(roots.vectors[0])) if roots.values[0] < -MODEL_ERROR / 2 else None
+
+
+def _of_usual_angle(rotation: np.ndarray) -> np.ndarray:
+    return rotation * ANGLE / (np.linalg.norm(rotation, 2, axis=(-2, -1)).max() or 1)
 
 
 def _is_converged(roots: Roots) -> np.ndarray:

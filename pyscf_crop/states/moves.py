@@ -45,13 +45,16 @@ class Frontier:
                 attraction = model.attraction(c[:, holes], c[:, electrons]).T
                 pairs = np.ix_(electrons, holes)
                 self.energies[own, k][pairs] = levels[electrons, None] - levels[holes] - attraction
+        self._costs = self.energies * (
+            orbitals.steps.clip(1) if system.open_shell else 1
+        )  # of a rotation, which may move two electrons
         if system.open_shell:  # a rotation from a closed into an empty orbital moves two electrons
             self.energies[orbitals.steps != 1] = np.inf
 
     @property
-    def has_low_excitations(self) -> bool:
-        """Whether another state may lie close to this one."""
-        return bool(self.energies.min() < WIDE_GAP)
+    def low_excitations(self) -> int:
+        """How many are so low that another state may lie close to this one."""
+        return int((self.energies < WIDE_GAP).sum())
 
     def shaken(self, random: np.random.Generator, spread: float = SPREAD) -> np.ndarray | None:
         """The density after a random rotation, mostly along the low excitations, that keeps the point group.
@@ -60,7 +63,7 @@ class Frontier:
         signs.
         """
         system, vectors = self._system, self._orbitals.vectors
-        energies = self.energies.clip(0)
+        energies = self._costs.clip(0)
         overlaps = system.overlap @ self._coefficients
         numbers = random.normal(size=(len(vectors), *system.overlap.shape))
         angles = adjoint(overlaps) @ numbers @ overlaps * np.exp(-(energies - energies.min()) / spread)

@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 
 from ..mixing.system import System, adjoint
 from ..model.molecule.free_rotations import STILL, free_rotations
+from .equivalent_atoms import cartesian_powers
 
 SYMMETRIC = 1e-6  # bohr off the axis, or relative change of h1e in a turn, that still counts as symmetric
 STARTS = 6  # of the search for the mirror planes; it has up to three angles and few local minima
@@ -86,7 +87,7 @@ def _parities(mol: Any) -> np.ndarray:
     rows = []
     for shell in range(mol.nbas):
         n = mol.bas_angular(shell)
-        powers = np.array([(i, j, n - i - j) for i in range(n, -1, -1) for j in range(n - i, -1, -1)])
+        powers = cartesian_powers(n)
         powers = powers if mol.cart else powers[abs(gto.cart2sph(n)).argmax(axis=0)]
         rows += [(-1.0) ** powers] * mol.bas_nctr(shell)
     return np.concatenate(rows)

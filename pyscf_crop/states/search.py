@@ -1,11 +1,12 @@
 """The search for lower states on the model's surface: hop, relax, tell the states apart, and rank them.
 
 Rotations cannot move an electron between orbitals that do not interact, by symmetry or by distance, and they
-stop at the first minimum. So each *hop* makes a move, and relaxes the orbitals from there. The counts of hops
-and steps are fixed, so a search does not depend on the machine. Only real builds can confirm what it finds.
+stop at the first minimum. So each *hop* makes a move, and relaxes the orbitals from there. No count of hops
+or steps depends on the time or the machine. Only real builds can confirm what it finds.
 """
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -13,26 +14,27 @@ from itertools import islice
 import numpy as np
 
 from ..mixing.problem import Problem
-from ..mixing.rotations import Orbitals
-from ..mixing.system import SAME_STATE, Point
+from ..mixing.rotations import Orbitals, rotated
+from ..mixing.system import SAME_STATE, Point, System
 from ..model.paths import end_of
-from ..model.self_consistent import diis_path
+from ..model.self_consistent import end_of_diis
 from ..model.surface import Fill, Surface
-from .moves import Frontier
+from .hessian import Hessian
+from .margins import AS_LOW, FITTED, HOPELESS, ON_GRID
+from .modes import way_down
+from .moves import SPREAD, Frontier
 from .orientation import Orientation
 from .recoupling import recoupled
 from .spins import Atoms
 
 RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotation is soft
 STEPS = 40  # of one relaxation; the usual one takes 15
-SHAKES, SWAPS, PATTERNS = 3, 4, 2  # hops of each kind
 SCREENED = 8  # swaps that get one evaluation, to choose those from
-# A relaxation is given up if so many more steps like its last would still leave it this far, in Eh, too high.
-STEPS_AHEAD, HOPELESS = 5, 0.02
-AS_LOW = 5e-4  # Eh; a state that the model puts lower by less is not worth a real build
-ON_GRID = 2e-3  # Eh; what turning an open shell can seem to gain or cost on the model's coarse grid
+STEPS_AHEAD = 5  # like its last, that a relaxation is expected to take
+# Radians, for the Hessian's finite difference. The surface's centre may be far away, and the model's rounding
+# grows with that distance.
+FAR_STEP = 3e-3
 SAME_SPINS = 0.03  # relative difference of two patterns of spins that relaxing them further could remove
-DIIS_SPACE = 8  # PySCF's
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,14 @@ class Search:
     """Begins with the minimum at the point `first`. `fill` fills the levels of a point as the loop would.
 
     States are of interest up to the `window` above the lowest. With `atoms`, their spins tell them apart too.
+    `free_rotations` are the generators of those that cost nothing, in the orthonormal basis.
 
     Attributes
     ----------
     minima : list of Minimum
         The distinct states seen so far, the lowest first.
+    starts : int
+        The hops so far.
     """
 
     def __init__(
@@ -79,32 +84,52 @@ class Search:
         random: np.random.Generator | None = None,
         window: float = 0.0,
         atoms: Atoms | None = None,
+        free_rotations: Sequence[np.ndarray] = (),
     ) -> None:
         self.surface, self.fill, self.problem, self._system = surface, fill, problem, surface.system
-        self.random, self._window, self._atoms = random or np.random.default_rng(0), window, atoms
-        self.first = self._minimum(surface(first.dm))
-        self.minima = [self.first]
+        self.random, self.window, self._atoms = random or np.random.default_rng(0), window, atoms
+        self.first = self.state_at(surface(first.dm))
+        self.minima, self.starts, self._free_rotations = [self.first], 0, list(free_rotations)
+        # How far apart the model may put two copies of one state, and the least gain that is worth a build.
+        is_on_grid = surface.model is None or surface.model.has_functional
+        self._same_energy, self._margin = (ON_GRID, AS_LOW) if is_on_grid else (FITTED, FITTED)
+        self._visits: Counter[int] = Counter()
+        self._swaps: dict[int, list[Point]] = {}
         self._frontiers: dict[int, Frontier] = {}
         self._patterns: dict[int, Iterator[Point]] = {}
         self._recoupled: Minimum | None = None
+        self._examined: Minimum | None = None  # for being a saddle point
 
     @property
     def lowest(self) -> Minimum:
         return self.minima[0]
 
-    def lower_than_first(self) -> list[Minimum]:
-        """Only those with other occupied orbitals: one close by would just show the first to be a saddle
-        point."""
-        lower = [state for state in self.minima if state.energy < self.first.energy - AS_LOW]
-        return [
-            state
-            for state in lower
-            if self._system.distance(state.point.dm, self.first.point.dm) > SAME_STATE
-        ]
+    @property
+    def swaps_between_irreps(self) -> bool:
+        """Whether there is a point group, and the user has left the electrons of each irrep open."""
+        return self._system.has_symmetry and self.problem.free_occupations
 
-    def follow_diis(self, dm: np.ndarray) -> None:
-        """Hop to where PySCF's DIIS would go from the density `dm`."""
-        self.hop(end_of_diis(self.surface, self.fill, dm))
+    def on(self, surface: Surface, first: Point) -> "Search":
+        """A new search of the same kind."""
+        return Search(surface, self.fill, first, self.problem, None, 0.0, self._atoms, self._free_rotations)
+
+    def take_over(self, earlier: "Search") -> None:
+        """Relax the states of an `earlier` search on this surface, and count its hops as this one's."""
+        for state in earlier.minima:
+            if state.energy < earlier.lowest.energy + self.window + HOPELESS or state is earlier.first:
+                self.hop(self.surface(state.point.dm), count=earlier.times_met(state))
+        self.starts = earlier.starts
+
+    def times_met(self, state: Minimum) -> int:
+        """How many hops have ended in this `state`."""
+        return self._visits[id(state)]
+
+    def lower_than_first(self) -> list[Minimum]:
+        return [state for state in self.minima if state.energy < self.first.energy - self._margin]
+
+    def follow_diis(self, start: Point) -> None:
+        """Hop to where PySCF's DIIS would go from `start`."""
+        self.hop(end_of_diis(self.surface, self.fill, start)[0])
 
     def refill(self) -> None:
         """Fill the lowest levels and relax, for as long as the lowest state breaks the aufbau rule."""
@@ -117,54 +142,67 @@ class Search:
             if self.lowest is state:
                 return
 
-    def shake(self) -> None:
-        """Hop by random rotations, each from the lowest state so far."""
-        for _ in range(SHAKES):
-            if not self._has_low_excitations(self.lowest):
-                return
-            if (dm := self.frontier(self.lowest).shaken(self.random)) is not None:
-                self.hop(self.surface(dm))
+    def leave_saddle(self) -> None:
+        """Go down along a negative mode of the orbital Hessian, for as long as the lowest state has one."""
+        while self.lowest is not self._examined:
+            self._examined, point = self.lowest, self.surface(self.lowest.point.dm)
+            hessian = Hessian(self._system, point, self._free_rotations, step=FAR_STEP)
+            if (rotation := way_down(hessian, partial(_response, self.surface, point))) is not None:
+                for sign in (1, -1):
+                    self._hop_to(rotated(self._system, point.dm, sign * rotation), leaves=self._examined)
 
-    def swap(self, closed_shell: bool) -> None:
-        """Hop by the most promising swaps. In an open shell, those within an irrep are left to `shake`."""
-        state, starts = None, []
-        for _ in range(SWAPS):
-            if state is not self.lowest:
-                state, frontier = self.lowest, self.frontier(self.lowest)
-                if not self._has_low_excitations(self.lowest):
-                    return
-                densities = frontier.swapped(closed_shell, self.problem.free_occupations, closed_shell)
-                starts = [self.surface(dm) for dm in islice(densities, SCREENED)]
-                starts.sort(key=partial(self._forecast, state))
-            if starts:
-                self.hop(starts.pop(0))
+    def shake(self, state: Minimum, spread: float = SPREAD) -> None:
+        """Hop by a random rotation."""
+        if (dm := self.frontier(state).shaken(self.random, spread)) is not None:
+            self._hop_to(dm)
 
-    def polarise(self) -> None:
-        """Hop by other patterns of spins, each from the lowest state so far."""
-        for _ in range(PATTERNS):
-            if self._has_low_excitations(self.lowest):
-                self.hop(self.surface(self.next_pattern(self.lowest)))
+    def swap(self, state: Minimum) -> None:
+        """Hop by the most promising swap that has not been tried. With a point group, an open shell's are
+        those between irreps, which no rotation can make."""
+        if id(state) not in self._swaps:
+            is_closed = self.is_closed_shell(state)
+            within_irreps = is_closed or not self.swaps_between_irreps
+            densities = self.frontier(state).swapped(is_closed, self.problem.free_occupations, within_irreps)
+            starts = [self.surface(dm) for dm in islice(densities, SCREENED)]
+            self._swaps[id(state)] = sorted(starts, key=partial(self._forecast, state))
+        if self._swaps[id(state)]:
+            self.hop(self._swaps[id(state)].pop(0))
+
+    def polarise(self, state: Minimum) -> None:
+        """Hop by the next pattern of spins that has not been tried from this `state`."""
+        if self._atoms:
+            patterns = self._atoms.polarised(state.point, self.problem.wide_gap, self.random)
+            self._hop_to(self.fill(next(self._patterns.setdefault(id(state), patterns)))[0])
 
     def recouple(self) -> None:
         """Exchange the spins of two unpaired electrons in the lowest state, unless that has been tried."""
-        assert self._atoms is not None
-        while self.lowest is not self._recoupled:
+        while self._atoms and not self.problem.periodic and self.lowest is not self._recoupled:
             self._recoupled = self.lowest
             if (point := recoupled(self.surface, self.lowest.point, self._atoms)) is not None:
                 self.hop(self.surface(self.fill(point)[0]))
 
-    def next_pattern(self, state: Minimum) -> np.ndarray:
-        """The density with the next pattern of spins that has not been tried from this `state`."""
-        assert self._atoms is not None
-        patterns = self._atoms.polarised(state.point, self.problem.wide_gap, self.random)
-        return self.fill(next(self._patterns.setdefault(id(state), patterns)))[0]
+    def hop(self, start: Point, leaves: Minimum | None = None, count: int = 1) -> None:
+        """Relax the orbitals from `start`, and keep the minimum if it is a new one.
 
-    def hop(self, start: Point) -> None:
-        """Relax the orbitals from `start`, and keep the minimum if it is a new one."""
-        if (point := self._relaxed(start)) is not None:
-            state = self._minimum(point)
-            if not any(state.is_like(known, self._same_energy) for known in self.minima):
-                self.minima = sorted([*self.minima, state], key=lambda state: state.energy)
+        If it `leaves` a saddle point, a minimum that is close by counts as new too.
+        """
+        self.starts += 1
+        found = self._relaxed(start, [state for state in self.minima if state is not leaves])
+        if found is None:
+            return
+        known = (
+            other
+            for other in self.minima
+            if found.is_like(other, self._margin if other is leaves else self._same_energy)
+        )
+        if (state := next(known, found)) is found and id(found) not in map(id, self.minima):
+            self.minima = sorted([*self.minima, found], key=lambda state: state.energy)
+        self._visits[id(state)] += count
+
+    def _hop_to(self, dm: np.ndarray, leaves: Minimum | None = None) -> None:
+        if self.problem.keeps_spins_equal:
+            dm = np.concatenate([dm[:1], dm[:1]])
+        self.hop(self.surface(dm), leaves)
 
     def placed(self, state: Minimum, orientation: Orientation | None) -> Minimum:
         """The `state` with the mirror planes of the grid, if it can have them at no cost."""
@@ -172,23 +210,14 @@ class Search:
         if dm is None:
             return state
         start = self.surface(dm)
-        other = self._minimum(end_of(islice(self.surface.downhill_from(start), STEPS), start, RELAXED))
+        other = self.state_at(end_of(islice(self.surface.downhill_from(start), STEPS), start, RELAXED))
         return other if other.energy < state.energy + ON_GRID else state
 
-    @property
-    def _same_energy(self) -> float:
-        """How far apart the model may put two copies of one state. That is more on a grid, and in an atom
-        or a linear molecule, whose shells can point in directions that the model fits less well."""
-        model, atoms = self.surface.model, self._atoms
-        if model and atoms and not (model.has_functional or atoms.lie_on_a_line):
-            return AS_LOW
-        return ON_GRID
-
-    def _relaxed(self, start: Point) -> Point | None:
-        """None if it falls back into a known minimum, or is given up as too high."""
+    def _relaxed(self, start: Point, known: list[Minimum]) -> Minimum | None:
+        """One of the `known` minima if it falls back into that. None if it is given up as too high."""
         system, point = self._system, start
         if start.norm < RELAXED:
-            return start
+            return self.state_at(start)
         energy = self.surface.energy(start)
         path = self.surface.downhill_from(start)
         for number, (lower, _) in enumerate(islice(path, STEPS)):
@@ -196,11 +225,12 @@ class Search:
             energy -= gain
             if point.norm < RELAXED:
                 break
-            if number >= 2 and energy - STEPS_AHEAD * gain > self.lowest.energy + self._window + HOPELESS:
+            if number >= 2 and energy - STEPS_AHEAD * gain > self.lowest.energy + self.window + HOPELESS:
                 return None
-            if any(system.squared_length(point.dm - m.point.dm) < SAME_STATE**2 for m in self.minima):
-                return None
-        return point
+            for state in known:
+                if system.squared_length(point.dm - state.point.dm) < SAME_STATE**2:
+                    return state
+        return self.state_at(point)
 
     def _forecast(self, state: Minimum, start: Point) -> float:
         """Roughly how far above the `state` a hop from `start` will end. The potential screens the
@@ -211,11 +241,19 @@ class Search:
         )
         return system.energy_step(state.point, start) - relaxation / 2
 
-    def _has_low_excitations(self, state: Minimum) -> bool:
-        """The gap counts too: orbitals that are spread over several atoms hide the attraction within each."""
-        if state.orbitals.homo_lumo_gap < self.problem.wide_gap:
+    def is_closed_shell(self, state: Minimum) -> bool:
+        return is_closed_shell(self._system, self.problem, state.point.dm)
+
+    def may_have_neighbours(self, state: Minimum) -> bool:
+        """Whether other states may lie close: some have been seen, spins can be turned, or electrons moved.
+
+        The gap counts too: orbitals that are spread over several atoms hide the attraction within each.
+        """
+        if len(self.minima) > 1 or (self._atoms and self._atoms.have_opposite_spins(state.point.dm)):
             return True
-        return self.frontier(state).has_low_excitations
+        return (
+            state.orbitals.homo_lumo_gap < self.problem.wide_gap or self.frontier(state).low_excitations > 0
+        )
 
     def frontier(self, state: Minimum) -> Frontier:
         assert self.surface.model is not None
@@ -225,12 +263,16 @@ class Search:
             )
         return self._frontiers[id(state)]
 
-    def _minimum(self, point: Point) -> Minimum:
+    def state_at(self, point: Point) -> Minimum:
         pattern = self._atoms.spin_pattern(point.dm) if self._atoms else 0.0
         return Minimum(point, self.surface.energy(point), Orbitals(self._system, point), pattern)
 
 
-def end_of_diis(surface: Surface, fill: Fill, dm: np.ndarray) -> Point:
-    """Where PySCF's DIIS goes on the `surface` from the density `dm`, up to where its state is clear."""
-    start = surface(dm)
-    return end_of(diis_path(surface, fill, start, DIIS_SPACE), start, 10 * RELAXED)
+def is_closed_shell(system: System, problem: Problem, dm: np.ndarray) -> bool:
+    if len(dm) == 2:
+        return system.distance(dm[:1], dm[1:]) < SAME_STATE
+    return system.capacity(dm) == 2 or not problem.has_spin
+
+
+def _response(surface: Surface, point: Point, dm: np.ndarray) -> np.ndarray:
+    return surface.fock(dm) - point.fock

@@ -17,7 +17,6 @@ from ..model.spin import PAULI
 MAGNETIC = 0.1
 ACTIVE = 0.3  # share of the most magnetic atom's weight, from which an atom's spin is chosen too
 NOISE = 0.5  # size of the potential's random part, relative to that with the atom's sign
-BENT = 0.01  # bohr off the axis; less does not fix the direction of a pi orbital
 MOST_CENTRES = 8  # whose patterns are all ranked; there are 2^8
 
 
@@ -51,8 +50,6 @@ class Atoms:
         coords, self._electrons, self._spin = mol.atom_coords(), mol.nelectron, mol.spin
         distances = np.linalg.norm(coords - coords[:, None], axis=-1)
         self._closeness = 1 / np.where(distances > 0, distances, np.inf)
-        nuclei = coords[mol.atom_charges() > 0]
-        self.lie_on_a_line = len(nuclei) < 3 or np.linalg.matrix_rank(nuclei - nuclei[0], tol=BENT) < 2
 
     @classmethod
     def of_molecule(cls, mol: Any, overlap: np.ndarray) -> "Atoms":
@@ -68,6 +65,10 @@ class Atoms:
         else:
             densities = dm[:1] - dm[-1:]
         return np.array([self._populations(density) for density in densities])
+
+    def have_opposite_spins(self, dm: np.ndarray) -> bool:
+        spins = self.spins(dm)
+        return bool((spins.T @ spins).min() < -(ACTIVE**2))
 
     def operator(self, weights: np.ndarray) -> np.ndarray:
         """The sum of the projectors on the atoms, each with its weight, in the atomic orbitals."""

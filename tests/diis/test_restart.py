@@ -40,7 +40,7 @@ def test_a_restored_mixer_goes_on_exactly(cls, tmp_path):
 @pytest.mark.slow
 def test_resuming_saves_cycles(tmp_path, options, early):
     def run(mixer, **attributes):
-        mf = scf.UHF(cation()).set(diis=mixer, conv_tol=1e-12, **attributes)
+        mf = scf.UHF(cation()).set(diis=mixer, conv_tol=1e-12, conv_tol_grad=1e-9, **attributes)
         return energies(accelerate(mf) if early else mf)
 
     whole = run(CROPDIIS(**options))

@@ -8,8 +8,8 @@ from pyscf.pbc import dft as pbc_dft
 
 from pyscf_crop import accelerate, enable, flip_spin, solutions, stability
 from pyscf_crop.plugin.solutions import Collection
-from pyscf_crop.scf.solution import lowest
 from pyscf_crop.scf.solution.survey import Survey
+from pyscf_crop.states import exploration
 
 CHAIN = "; ".join(f"H{i + 1} 0 0 {2.0 * i}" for i in range(4))
 
@@ -127,21 +127,23 @@ def test_each_pattern_of_a_chain_counts_once_and_is_ready_for_use():
         assert one.spin_square == one.mf.spin_square()[0] and abs(one.spin_populations.sum()) < 1e-8
     assert found[0].mf.nuc_grad_method().kernel().shape == (4, 3) and found[0].mf.TDA().run().e[0] > 0
     assert mcscf.CASSCF(found[0].mf, 4, 4).kernel()[0] < found[0].energy
-    assert len(repr(found).splitlines()) == found._repr_html_().count("<tr>") == len(found) + 1
+    assert len(repr(found).splitlines()) - 1 == found._repr_html_().count("<tr>") == len(found) + 1
+    assert f"tried {found.starts} starts" in repr(found) and f"tried {found.starts}" in found._repr_html_()
+    assert found.starts >= sum(one.times_met for one in found) and min(one.times_met for one in found[:3]) > 0
     assert [one.energy for one in solutions(mf, window=1e-3, seed=1)] == pytest.approx(
         [found[0].energy], abs=1e-8
     )
 
 
 def test_an_interrupt_keeps_what_has_been_found(monkeypatch):
-    add, calls = Collection._add, []
+    add, calls = Collection._keep, []
 
     def interrupted(*args):
         if len(calls) == 2:
             raise KeyboardInterrupt
         calls.append(add(*args))
 
-    monkeypatch.setattr(Collection, "_add", interrupted)
+    monkeypatch.setattr(Collection, "_keep", interrupted)
     found = solutions(chain(), effort=0.3)
     assert len(found) >= 1 and not found.complete and "interrupted" in repr(found) and found[0].mf.converged
 
@@ -216,11 +218,11 @@ def test_a_jump_is_announced_once_and_a_smooth_scan_never(route):
 
 @pytest.mark.slow
 def test_a_scanner_searches_at_first_and_when_there_is_cause(monkeypatch):
-    searches, search = [], Survey.search
+    searches, search = [], Survey.explore
     monkeypatch.setattr(
-        Survey, "search", lambda *args, **kwargs: searches.append(1) or search(*args, **kwargs)
+        Survey, "explore", lambda *args, **kwargs: searches.append(1) or search(*args, **kwargs)
     )
-    monkeypatch.setattr(lowest, "HOPS", 4)
+    monkeypatch.setattr(exploration, "WIDE", 4)
     scanner, counts = accelerate(scf.RHF(molecule()), lowest=True).set(chkfile=None).as_scanner(), []
     for y in (0.757, 0.76, 0.765, 1.1):
         scanner(f"O 0 0 0.117; H 0 {y} -0.469; H 0 -0.757 -0.469")

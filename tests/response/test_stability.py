@@ -213,8 +213,9 @@ def test_giving_up_keeps_the_first_solution(monkeypatch, tmp_path):
         (lambda: scf.UHF(cation()), False),
     ],
 )
-def test_by_default_a_saddle_point_is_reported_and_kept(make, warns):
-    loud, silent = accelerate(make()), accelerate(make())
+def test_a_saddle_point_that_the_user_gives_is_reported_and_kept(make, warns):
+    start = solve(make(), conv_tol=1e-5).make_rdm1()
+    loud, silent = (accelerate(make()).set(init_guess=start) for _ in range(2))
     log, builds = capture_log(loud, 2), (count_builds(loud), count_builds(silent))
     assert solve(loud).e_tot == pytest.approx(solve(silent).e_tot, abs=1e-9, rel=0)
     assert len(builds[0]) == len(builds[1]) + warns

@@ -10,6 +10,7 @@ from pyscf_crop.mixing.rotations import Orbitals
 from pyscf_crop.scf.solve.descent import Descent
 from pyscf_crop.scf.solve.state_choice import StateChoice
 from pyscf_crop.scf.solve.steps.step import Step
+from pyscf_crop.states.exploration import explore_briefly
 from pyscf_crop.states.moves import Frontier
 from pyscf_crop.states.search import Search
 
@@ -40,7 +41,7 @@ def test_the_search_finds_the_lower_state_and_its_energy(symmetry):
     mf = excited_cation(symmetry=symmetry)
     surface, fill = on_surface(mf)
     search = Search(surface, fill, surface.centre, fill.problem)
-    search.swap(closed_shell=False) if symmetry else search.shake()
+    explore_briefly(search)
     (lower,) = search.lower_than_first()
     assert lower.energy == pytest.approx(solve(scf.UHF(cation())).e_tot - mf.energy_tot(), abs=3e-3)
 
@@ -74,9 +75,9 @@ def test_a_zero_density_as_the_guess(route):
 
 @both_routes
 def test_a_wide_gap_a_users_guess_and_irrep_nelec_are_left_alone(route, monkeypatch):
-    guess, searches, lower_states = excited_cation().make_rdm1(), [], StateChoice.lower_states
+    guess, searches, other_states = excited_cation().make_rdm1(), [], StateChoice.other_states
     expected = excited_cation().energy_tot()
-    monkeypatch.setattr(StateChoice, "lower_states", lambda *args: searches.append(1) or lower_states(*args))
+    monkeypatch.setattr(StateChoice, "other_states", lambda *args: searches.append(1) or other_states(*args))
     assert solve(ROUTES[route](ks(molecule()))).converged
     assert solve(ROUTES[route](scf.UHF(cation())), init_guess=0.999 * guess).e_tot == pytest.approx(
         expected, abs=1e-7

@@ -11,7 +11,7 @@ from ..cases import InputError
 
 STUDIES = (
     *("accuracy", "coupled_cluster", "downstream", "excitations", "frequencies", "inner_iteration"),
-    *("missed_roots", "near_roots", "references", "size", "solver_collection", "solvers", "sweep"),
+    *("missed_roots", "near_roots", "references", "related", "size", "solver_collection", "solvers", "sweep"),
     *("trajectories", "verdicts", "whole_jobs"),
 )
 

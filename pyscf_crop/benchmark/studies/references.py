@@ -3,21 +3,20 @@
 Usage: pyscf-crop-bench --study references SUITE [STARTS]
 
 The first three starts are PySCF's guesses. Each further one mixes the frontier orbitals of the best solution
-so far at random. None of them uses the moves of lowest=True, so they make an independent reference for it.
+so far at random. PySCF's second-order solver converges each, so they make an independent reference.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ... import accelerate
 from ..cases import suite
 
 GUESSES = ("minao", "huckel", "1e")
 FILLED, EMPTY = 6, 5  # frontier orbitals of each spin: an s and a d shell
 
 
-def random_start(mf: Any, rng: np.random.Generator) -> np.ndarray:
+def random_start(mf: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """With a point group, occupations change places, since orbitals of different irreps may not mix."""
     occupations, orbitals, n = np.array(mf.mo_occ, float), np.array(mf.mo_coeff), np.shape(mf.mo_occ)[-1]
     spins = (
@@ -38,16 +37,19 @@ def random_start(mf: Any, rng: np.random.Generator) -> np.ndarray:
         else:
             noise = rng.choice([0.3, 1, 3]) * rng.normal(size=(len(window),) * 2)
             c[:, window] = c[:, window] @ np.linalg.qr(np.eye(len(window)) + noise)[0]
-    return mf.make_rdm1(orbitals, occupations)
+    return orbitals, occupations
 
 
 def main(name: str, starts: int = 14) -> None:
     for case in suite(name):
         rng, best, energies = np.random.default_rng(0), None, []
         for number in range(starts):
-            mf = accelerate(case.build()).set(max_cycle=25, conv_tol=1e-7)
+            mf = case.build().set(max_cycle=40, conv_tol=1e-8).newton()
             try:
-                mf.run(init_guess=GUESSES[number] if number < len(GUESSES) else random_start(best, rng))
+                if number < len(GUESSES):
+                    mf.run(init_guess=GUESSES[number])
+                else:
+                    mf.run(*random_start(best, rng))
             except RuntimeError:  # the Hückel guess can have fewer orbitals than there are electrons
                 continue
             if mf.converged:

@@ -21,6 +21,11 @@ STILL = 1e-2  # a density that changes by less in a rotation of one radian has n
 DEPENDENT = 1e-6  # eigenvalue of the overlap under which a direction would amplify the rounding
 
 
+def orthonormal_free_rotations(mf: Any, h1e: np.ndarray | None, x: np.ndarray) -> list[np.ndarray]:
+    """`free_rotations` in the orthonormal basis `x`."""
+    return [adjoint(x) @ generator @ x for generator in free_rotations(mf, h1e)]
+
+
 def free_rotations(mf: Any, h1e: np.ndarray | None = None) -> list[np.ndarray]:
     """The anti-Hermitian generator of each free rotation, as a matrix in the atomic orbitals.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...compat import frames, private
+from ...states.rules import Aim
 
 LEAST_SHIFT = 1e-4  # PySCF ignores a smaller level shift
 
@@ -16,7 +17,9 @@ class Request:
 
     cheap_guess: bool = False  # the Fock matrix of the initial guess is only approximate
     fitting: Any = None  # the density fitting that gave it, until the first real build
-    seeks_minimum: bool = False  # its guess comes from a run that did, and so holds no state
+    aim: Aim = Aim.NEAREST
+    shift_holds_state: bool = False  # a level shift, if any, is there to hold the state of the user's guess
+    is_searched: bool = False  # the last search for states is still valid at this geometry
     thorough: bool = False  # the user has asked for a stable solution
 
 
@@ -53,12 +56,15 @@ class LoopState:
         """What can be read from the frames of the `mixer`'s callers."""
         try:
             frames.require_loop()
-            private.require_finalize()
         except private.Missing as error:
-            return cls(level_shift=_shift(None, mf), missing=str(error))
+            return cls(
+                level_shift=_shift(None, mf), missing=str(error), request=Request(shift_holds_state=True)
+            )
         cycle, level_shift, scope = frames.calling_scf_loop(mixer, mf)
         if scope is None:
-            return cls(cycle=cycle, level_shift=_shift(level_shift, mf))
+            return cls(
+                cycle=cycle, level_shift=_shift(level_shift, mf), request=Request(shift_holds_state=True)
+            )
         return cls(
             token=scope.token,
             cycle=scope.cycle,
@@ -72,6 +78,7 @@ class LoopState:
             conv_tol=scope.conv_tol,
             conv_tol_grad=scope.conv_tol_grad,
             conv_check=bool(scope.conv_check),
+            request=Request(shift_holds_state=scope.dm0 is not None),
             density=scope.dm,
             dump_chk=bool(scope.dump_chk),
             is_pyscfs=scope.is_pyscfs and scope.mf is mf,

@@ -14,6 +14,7 @@ from ...mixing.problem import Problem
 from ...mixing.system import FRACTIONAL, Point, System
 from ...model.interface import Method
 from ...model.terms import Terms, has_frozen_solvent
+from ...states.rules import Aim
 from .call import Call, same
 from .loop_state import LoopState
 
@@ -63,10 +64,17 @@ class ProblemMonitor:
         self._edited |= not (same(call.h1e, self._h1e) and same(call.f, loop.fock))
         if self._edited:
             reason = "the Fock matrix does not depend on the density alone"
-            return replace(problem, minimises=False, holds_state=False, fractional=False, as_diis=reason)
+            return replace(
+                problem,
+                minimises=False,
+                holds_state=False,
+                follows_diis=False,
+                fractional=False,
+                as_diis=reason,
+            )
         is_guess = loop.cycle == 0 or (loop.cycle is None and first)
         if first and not same(call.h1e, loop.h1e):
-            return replace(problem, minimises=False, undecided=True)
+            return replace(problem, minimises=False, follows_diis=False, undecided=True)
         if self._shares:
             return replace(problem, minimises=not is_guess and system.is_idempotent(point.dm))
         if not (problem.known_occupations or problem.fractional or system.open_shell or is_guess):
@@ -85,15 +93,21 @@ def problem_of(mf: Any, loop: LoopState, system: System, guarded: bool) -> Probl
     known = has_known_occupations(mf)
     # PySCF's ROHF counts a partly filled orbital as a whole electron, so its energy is no guide there.
     by_aufbau = known or (shares_frontier(mf) and not (fractional or system.open_shell))
-    state_is_asked_for = bool(
-        np.any(loop.level_shift) and own_guess and not (loop.request.seeks_minimum or fractional)
-    )
+    aim = loop.request.aim
+    state_is_asked_for = bool(np.any(loop.level_shift) and loop.request.shift_holds_state and not fractional)
+    has_minimum = guarded and by_aufbau and not (state_is_asked_for or isinstance(mf, scf.dhf.DHF))
+    # Under smearing, each step is the solution that mixing finds in the model anyway.
+    follows_diis = has_minimum and aim is Aim.DIIS and known and not fractional
+    is_unrestricted_singlet = isinstance(mf, scf.uhf.UHF) and not np.subtract(*mf.nelec)
     linear = hasattr(system.basis, "orbsym") and mf.mol.groupname in ("Dooh", "Coov")
     conv_tol, has_energy = loop.conv_tol or mf.conv_tol, not (Terms.of(mf).unknown or has_frozen_solvent(mf))
     # A gradient g leaves about g^2 of the energy to gain, so conv_tol bounds it too.
     tolerance = min(loop.conv_tol_grad or mf.conv_tol_grad or np.inf, float(np.sqrt(conv_tol)))
     return Problem(
-        minimises=guarded and by_aufbau and not (state_is_asked_for or isinstance(mf, scf.dhf.DHF)),
+        minimises=has_minimum and not follows_diis,
+        follows_diis=follows_diis,
+        seeks_lowest=aim is Aim.LOWEST,
+        keeps_spins_equal=is_unrestricted_singlet and not (mf.init_guess_breaksym or loop.request.thorough),
         holds_state=guarded and not fractional and (state_is_asked_for or not (known or shares_frontier(mf))),
         known_occupations=known,
         free_occupations=not getattr(mf, "irrep_nelec", None),
@@ -119,12 +133,10 @@ def _method(mf: Any) -> Method:
         return Method()
 
 
-def asks_for_a_state(mf: Any, own_guess: bool) -> bool:
-    """Whether the user asks for a state that need be no minimum: by a rule for the occupations, or by a
-    level shift on a guess of their own."""
-    return not (has_known_occupations(mf) or shares_frontier(mf)) or (
-        own_guess and bool(np.any(mf.level_shift))
-    )
+def asks_for_a_state(mf: Any, shift_holds_state: bool) -> bool:
+    """Whether the user asks for a Delta-SCF state: by a rule for the occupations, or by a level shift."""
+    has_own_rule = not (has_known_occupations(mf) or shares_frontier(mf))
+    return has_own_rule or (shift_holds_state and bool(np.any(mf.level_shift)))
 
 
 def has_built_in_guess(mf: Any) -> bool:

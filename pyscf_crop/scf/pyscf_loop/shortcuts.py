@@ -4,8 +4,9 @@ import re
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
+from ...compat import frames, private
 from ...compat.overrides import defining_modules
 from ...model.terms import Terms
 
@@ -15,8 +16,20 @@ PARTS = ("grids", "nlcgrids", "with_df", "with_solvent")
 RESULTS = {"converged", "cycles", "e_tot", "mo_energy", "mo_coeff", "mo_occ"}
 
 
-def obstacle(mf: Any) -> str | None:
-    """Why no shortcut is known to be safe for `mf`, if so."""
+def has_shortcuts(mf: Any) -> bool:
+    """Whether they are known to be safe for `mf`. If not, the log says why."""
+    message = "CROP uses neither its cheap start nor its early stop: %s"
+    try:
+        frames.require_loop()
+    except private.Missing as error:
+        lib.logger.warn(mf, message, error)
+        return False
+    if reason := _obstacle(mf):
+        lib.logger.info(mf, message, reason)
+    return not reason
+
+
+def _obstacle(mf: Any) -> str | None:
     if isinstance(mf, scf.dhf.DHF):
         return "Dirac-Hartree-Fock adds integrals from one loop to the next"
     if not (terms := Terms.of(mf)).steady:

@@ -10,7 +10,7 @@ from pyscf import lib, scf
 from ...mixing.rotations import Orbitals, unitary
 from ...mixing.system import Point, System, adjoint
 from ...model.guard import Guard
-from ...model.molecule.free_rotations import free_rotations
+from ...model.molecule.free_rotations import orthonormal_free_rotations
 from ...model.response import ResponseModel
 from ...model.terms import Terms
 from ...states.hessian import Hessian
@@ -72,7 +72,7 @@ class Analysis:
     def search(self, triplet: bool = False, all_soft: bool = True) -> ModeSearch:
         """With the model's proposal, if there is a model, and as yet no real product."""
         point = self._with_two_spins if triplet else self.point
-        hessian = Hessian(self.system, point, [] if triplet else self._generators, triplet)
+        hessian = Hessian(self.system, point, [] if triplet else self.generators, triplet)
         threshold = NEGATIVE_ON_GRID if isinstance(self.mf, scf.hf.KohnShamDFT) else NEGATIVE
         mf = self._unrestricted if triplet else self.mf
         search = ModeSearch(hessian, lambda dm: self._fock(dm, mf) - self.point.fock, threshold)
@@ -162,10 +162,9 @@ class Analysis:
         return np.asarray(self.mf.get_hcore())
 
     @cached_property
-    def _generators(self) -> list[np.ndarray]:
+    def generators(self) -> list[np.ndarray]:
         """Of the rotations that cost nothing, in the orthonormal basis."""
-        x = self.system.x[0]
-        return [adjoint(x) @ generator @ x for generator in free_rotations(self.mf, self.h1e)]
+        return orthonormal_free_rotations(self.mf, self.h1e, self.system.x[0])
 
     @cached_property
     def _unrestricted(self) -> Any:

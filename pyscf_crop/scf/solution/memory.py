@@ -5,18 +5,33 @@ with them. The mixer keeps the last one too: it is pickled, and PySCF can replac
 """
 
 import weakref
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
-from .trajectory import Trajectory
+from ...states.margins import NEAR
+from ...states.rules import Aim
+from .trajectory import DEPTH, Trajectory, jump_message, label_of
 
 # The most by which an element of the density changes in a run that PySCF ends before it calls the mixer.
 UNCHANGED = 1e-3
+# Eh for a change of 1 in an overlap element. That is some 2.5 bohr, and the forces in two low states differ
+# by about 0.1 Eh/bohr at most.
+CLOSING = 0.25
 
 _filed: dict[int, "Memory"] = {}
+
+
+@dataclass(frozen=True)
+class LastSearch:
+    """A search for states at the geometry with this `overlap`. The next state lay `gap` above the lowest."""
+
+    label: Any
+    overlap: np.ndarray
+    gap: float
+    is_wide: bool
 
 
 @dataclass
@@ -25,12 +40,12 @@ class Memory:
 
     Attributes
     ----------
-    seeks_minimum : bool
-        The job did, and was not holding a state of the user's.
+    aim, shift_holds_state
+        As in its `Request`.
     trajectory : Trajectory
         The geometries of a scanner that have converged.
-    search : tuple or None
-        The overlap matrix at a scanner's last wide search, and the gap to the next state.
+    frames : int
+        The geometries of a scanner so far.
     fallback : tuple or None
         If a scanner's frame has failed, the orbitals and occupations from which the next geometry starts.
     prediction : ndarray or None
@@ -38,9 +53,11 @@ class Memory:
     """
 
     density: np.ndarray
-    seeks_minimum: bool
+    aim: Aim
+    shift_holds_state: bool = False
     trajectory: Trajectory = field(default_factory=Trajectory)
-    search: tuple[np.ndarray, float] | None = None
+    frames: int = 0
+    search: LastSearch | None = None
     fallback: tuple[Any, Any] | None = None
     prediction: np.ndarray | None = None
 
@@ -62,6 +79,44 @@ class Memory:
         if mf.mo_coeff is None or mf.mo_occ is None:
             return None
         return Memory.continued_by(mf, mf.make_rdm1())
+
+    @staticmethod
+    def after(before: "Memory | None", aim: Aim, shift_holds_state: bool) -> "Memory":
+        """For a job that is about to end, and that may have continued one `before`."""
+        if before is None:
+            return Memory(np.zeros(0), aim, shift_holds_state)
+        return replace(before, aim=aim, shift_holds_state=shift_holds_state, fallback=None, prediction=None)
+
+    def note_search(self, mf: Any, gap: float, is_wide: bool) -> None:
+        self.search = LastSearch(label_of(mf, mf.mol), np.asarray(mf.get_ovlp()), gap, is_wide)
+
+    def note_result(self, mf: Any, dm: np.ndarray, predicts: bool, may_search: bool) -> bool:
+        """`keep` it with the final density. Returns whether a scanner's state has jumped, and warns if so."""
+        self.density, jump = dm, 0.0
+        if isinstance(mf, lib.SinglePointScanner):
+            self.frames += 1
+            if mf.converged:
+                overlap, depth = np.asarray(mf.get_ovlp()), DEPTH if predicts else 1
+                self.trajectory = self.trajectory.extended(label_of(mf, mf.mol), overlap, dm, depth)
+                jump = self.trajectory.jump
+        if jump:
+            lib.logger.warn(
+                mf, "%s", jump_message(mf.mol, self.frames, jump, may_search and self.aim is Aim.LOWEST)
+            )
+        self.keep(mf)
+        return bool(jump)
+
+    def has_followed(self, mf: Any) -> bool:
+        """Whether a scanner is still in the state of its last geometry."""
+        overlap, dm = np.asarray(mf.get_ovlp()), np.asarray(mf.make_rdm1())
+        return self.trajectory.has_followed(label_of(mf, mf.mol), overlap, dm)
+
+    def is_searched(self, mf: Any, widely: bool) -> bool:
+        """Whether the atoms have moved too little since the last search for two states to have crossed."""
+        search = self.search
+        if search is None or search.label != label_of(mf, mf.mol) or (widely and not search.is_wide):
+            return False
+        return bool(CLOSING * abs(np.asarray(mf.get_ovlp()) - search.overlap).max() <= min(search.gap, NEAR))
 
     def keep(self, mf: Any) -> None:
         """File it for the present results of `mf`."""

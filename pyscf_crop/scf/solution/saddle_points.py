@@ -9,12 +9,12 @@ from pyscf import lib
 from ...mixing.rotations import rotated
 from ...model.paths import end_of
 from ...model.surface import Surface
+from ...states.margins import SAME_SOLUTION
 from ...states.modes import Mode
 from ...support.threads import blas_threads
 from .analysis import UNDECIDED, Analysis, unsupported
 
 RESTARTS = 5  # each lowers the energy; few saddle points need more than two
-LOWER = 1e-7  # Eh; a smaller gain is the same solution
 SETTLED = 1e-3  # residual to which the model goes downhill; the restarted run does the rest
 GAVE_UP = (
     "stable=True gave up: the solution is a saddle point (eigenvalue %.4f Eh), but no lower one converged. "
@@ -65,5 +65,5 @@ def _downhill(analysis: Analysis, mode: Mode) -> np.ndarray:
             surface = Surface(system, saddle, analysis.model)
             minima = [end_of(surface.downhill_from(start), start, SETTLED) for start in map(surface, starts)]
             lowest = min(minima, key=lambda point: system.energy_step(saddle, point))
-            dm = lowest.dm if system.energy_step(saddle, lowest) < -LOWER else dm
+            dm = lowest.dm if system.energy_step(saddle, lowest) < -SAME_SOLUTION else dm
     return system.native(dm)

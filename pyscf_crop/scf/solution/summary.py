@@ -24,6 +24,10 @@ SPINS_LOST = (
     "This is not the broken-symmetry state that was asked for: atoms %s have not kept their spins. With this "
     "method and geometry, that state is probably no minimum, since its electrons pair up or move."
 )
+ARTEFACT = (
+    "A solution %.1e Eh lower makes equivalent atoms unequal, which is an artefact; stable=True goes there."
+)
+DIIS_FAILS = "DIIS would not converge here, so it went to a minimum."
 OTHER_STATE = "It left its first state for a lower one."
 
 

@@ -9,12 +9,12 @@ from tqdm.auto import tqdm
 from ...mixing.system import Point
 from ...mixing.trust import TrustRegion
 from ...model.surface import Surface
+from ...states.exploration import explore_widely
 from ...states.orientation import Orientation
 from ...states.search import Minimum, Search
 from ...states.spins import Atoms
-from ...states.wide_search import explore
 from ...support.threads import blas_threads
-from ..pyscf_loop.loop_state import LoopState
+from ..pyscf_loop.loop_state import LoopState, Request
 from ..pyscf_loop.occupations import Occupations
 from ..pyscf_loop.recognise import problem_of
 from ..solve.steps.minimum import minimum_step
@@ -36,35 +36,36 @@ class Survey:
 
     Attributes
     ----------
-    minima : list of Minimum
-        The model's, lowest first. `own` is the one among them that the solution itself is.
+    search : Search
+        Its ``first`` state is the solution itself.
     """
 
-    def __init__(self, analysis: Analysis, energy: float) -> None:
+    def __init__(self, analysis: Analysis, energy: float, window: float, random: np.random.Generator) -> None:
         self._analysis, self._energy, mf, system = analysis, energy, analysis.mf, analysis.system
-        problem = problem_of(mf, LoopState(given_guess=False), system, guarded=True)
-        self._fill = Occupations(mf, system, replace(problem, own_guess=False), analysis.point.dm)
-        self.minima: list[Minimum] = []
-        self.own: Minimum | None = None
+        problem = problem_of(mf, LoopState(request=Request(thorough=True)), system, guarded=True)
+        self._fill = Occupations(mf, system, problem, analysis.point.dm)
+        atoms, surface = Atoms(mf.mol, system), Surface(system, analysis.point, analysis.model)
+        self.search = Search(surface, self._fill, analysis.point, problem, random, window, atoms)
 
-    def search(self, hops: int, window: float, random: np.random.Generator, progress: bool) -> None:
-        """Look for the minima up to the `window` above the lowest. If the model fails, those so far
-        remain."""
-        analysis, system = self._analysis, self._analysis.system
-        with analysis.guard, blas_threads(system.shape[-1]):
-            atoms, surface = Atoms(analysis.mf.mol, system), Surface(system, analysis.point, analysis.model)
-            search = Search(surface, self._fill, analysis.point, self._fill.problem, random, window, atoms)
-            self.own, self.minima = search.first, search.minima
+    def explore(self, earlier: "Survey | None", effort: float, progress: bool) -> None:
+        """Go on from an `earlier` survey, if any. If the model fails, the states so far remain."""
+        with self._analysis.guard, blas_threads(self._analysis.system.shape[-1]):
+            if earlier:
+                self.search.take_over(earlier.search)
             bar: Any = {"desc": "Searching for states", "unit": "hop", "delay": LONG, "leave": False}
-            for _ in tqdm(explore(search, hops), total=hops, disable=None if progress else True, **bar):
-                self.minima = search.minima
+            for _ in tqdm(explore_widely(self.search, effort), disable=None if progress else True, **bar):
+                pass
+
+    def free_model(self) -> None:
+        """The states remain, but they can no longer be relaxed."""
+        self._analysis.model = None
+        del self.search.surface
 
     def candidate(self, state: Minimum) -> Candidate:
         """By the model alone. An open shell gets the grid's mirror planes, if it can have them."""
         analysis, system = self._analysis, self._analysis.system
         with analysis.guard, blas_threads(system.shape[-1]):
-            assert analysis.model is not None
-            if analysis.model.has_functional and np.isrealobj(state.point.dm):
+            if analysis.model and analysis.model.has_functional and np.isrealobj(state.point.dm):
                 surface = Surface(system, analysis.point, analysis.model)
                 search = Search(surface, self._fill, state.point, self._fill.problem)
                 state = search.placed(state, Orientation.of(analysis.mf, system, analysis.h1e))

@@ -23,15 +23,7 @@ RIDGES = (
 # The most by which a guess may differ from the last solution, as a share of an orbital. Where a symmetry
 # begins to break, the density changes as a square root, and a longer extrapolation can end in another state.
 FURTHEST = 0.1
-JUMP = (
-    "The state has jumped: %.2f of an occupied orbital or of its spin differs from that at the last "
-    "geometry, which is near. The energy curve or its gradient is not smooth here. Scan the other way too, "
-    "or try lowest=True."
-)
-# Eh for a change of 1 in an overlap element. That is some 2.5 bohr, and the forces in two low states differ
-# by about 0.1 Eh/bohr at most.
-CLOSING = 0.25
-UNSEEN = 0.03  # Eh; a search that has seen no other state has looked about this far above the lowest
+NAMED_ATOMS = 6  # a message gives the positions of so many
 DEPENDENT = 1e-7  # eigenvalue of the overlap below which its inverse root is not to be used
 
 
@@ -102,9 +94,17 @@ class Trajectory:
         return np.zeros(0)
 
 
-def may_have_crossed(overlap: np.ndarray, searched_at: np.ndarray, gap: float) -> bool:
-    """Whether the atoms have moved far enough since a search for the next state, `gap` above, to be lower."""
-    return bool(CLOSING * abs(overlap - searched_at).max() > min(gap, UNSEEN))
+def jump_message(mol: Any, number: int, jump: float, may_search: bool) -> str:
+    """For a scanner's geometry with this `number`. It `may_search` more widely than it does."""
+    atoms = zip(mol.elements[:NAMED_ATOMS], mol.atom_coords("Angstrom"), strict=False)
+    geometry = "; ".join(f"{symbol} {x:.3f} {y:.3f} {z:.3f}" for symbol, (x, y, z) in atoms)
+    geometry += "; ..." if mol.natm > NAMED_ATOMS else ""
+    advice = "Scan the other way too, or try lowest=True." if may_search else "Scan the other way too."
+    return (
+        f"The state has jumped at geometry {number} ({geometry}): {jump:.2f} of an occupied orbital or of "
+        "its spin differs from that at the last one, which is near. The energy curve or its gradient is not "
+        f"smooth here. {advice}"
+    )
 
 
 def label_of(mf: Any, mol: Any) -> Any:

@@ -27,10 +27,10 @@ class Proposal:
 
 
 class Algorithm(Protocol):
-    """`Descent` if there is an energy to minimise, and else `FixedPoint`."""
+    """`Descent` if there is an energy to minimise, `Following` for DIIS's solution, and else `FixedPoint`."""
 
-    def advance(self, context: Context) -> Proposal:
-        """Take in the new point, and say where to go next."""
+    def advance(self, context: Context) -> Proposal | None:
+        """Take in the new point, and say where to go next. None hands the run over to `Descent`."""
 
     def last_step(self, fill: Occupations, last: Point) -> Step | None:
         """The model's solution next to the loop's `last` real point, if the run may end on that."""

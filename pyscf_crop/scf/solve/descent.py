@@ -70,9 +70,11 @@ class Descent:
 
         assert self._step is not None
         if self.region and not self._candidates and self._choice.is_due(self._step):
-            self._candidates = self._choice.lower_states(context, fill, self.region.centre, self._step)
+            self._candidates = self._choice.other_states(context, fill, self.region.centre, self._step)
         step = self._candidates[0] if self._candidates else self._step
-        return Proposal(step.point.effective, cycle, step, event, is_candidate=bool(self._candidates))
+        return Proposal(
+            step.point.effective, cycle, step, event, is_candidate=bool(self._candidates) and not step.is_held
+        )
 
     def last_step(self, fill: Occupations, last: Point) -> Step | None:
         """The step from the loop's `last` real point, for the convergence test. It changes nothing.

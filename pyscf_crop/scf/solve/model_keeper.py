@@ -118,6 +118,11 @@ class ModelKeeper:
         has_slow_terms = isinstance(mf, scf.hf.KohnShamDFT) or getattr(mf, "with_solvent", None) is not None
         if has_slow_terms or problem.periodic or problem.fractional or context.loop.request.thorough:
             return False
-        if system.capacity(guess.dm) != 2 or system.shape[-1] > FEW_FUNCTIONS:
-            return False
-        return Orbitals(system, replace(guess, dm=fill(guess)[0])).homo_lumo_gap > problem.wide_gap
+        return system.shape[-1] <= FEW_FUNCTIONS and has_wide_gap(system, guess, fill)
+
+
+def has_wide_gap(system: System, guess: Point, fill: Occupations) -> bool:
+    """Whether the `guess` is that of a restricted closed shell whose state gives no cause for doubt."""
+    if system.capacity(guess.dm) != 2:
+        return False
+    return Orbitals(system, replace(guess, dm=fill(guess)[0])).homo_lumo_gap > fill.problem.wide_gap

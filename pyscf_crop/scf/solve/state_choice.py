@@ -16,14 +16,22 @@ from ...mixing.problem import Problem
 from ...mixing.rotations import Orbitals
 from ...mixing.system import SAME_STATE, Point
 from ...mixing.trust import TrustRegion
+from ...model.molecule.free_rotations import orthonormal_free_rotations
+from ...model.self_consistent import end_of_diis
 from ...model.surface import Surface
+from ...states.artefacts import lowest_true_state
+from ...states.equivalent_atoms import EquivalentAtoms
+from ...states.exploration import explore_briefly
+from ...states.margins import ON_GRID
 from ...states.moves import Frontier
 from ...states.orientation import Orientation
-from ...states.search import ON_GRID, Minimum, Search, end_of_diis
+from ...states.rules import may_have_open_d_or_f_shell
+from ...states.search import Minimum, Search, is_closed_shell
 from ...states.spins import Atoms
 from ..pyscf_loop.occupations import Occupations
 from .context import Context
 from .steps.smearing import smearing_step
+from .steps.stationary import nearest_solution
 from .steps.step import Step
 from .workspace import Workspace
 
@@ -38,7 +46,9 @@ class StateChoice:
         self._workspace, self._system, self._problem = workspace, workspace.system, problem
         self._start: Any = None  # the first density that DIIS would have
         self._searched: list[np.ndarray] = []  # the densities of the minima that have been seen
-        self._searches_left = 0 if problem.fractional and problem.periodic else SEARCHES
+        self._searches_left = (
+            0 if problem.fractional and (problem.periodic or not problem.seeks_lowest) else SEARCHES
+        )
 
     def note_start(self, point: Point) -> None:
         if self._start is None:
@@ -62,13 +72,13 @@ class StateChoice:
 
     def is_among_close_states(self, surface: Surface, step: Step) -> bool:
         """Whether the `step` goes to an open shell with a small gap or a low excitation."""
-        if self._is_closed_shell(step.point.dm):
+        if is_closed_shell(self._system, self._problem, step.point.dm):
             return False
         if not (step.solved and step.aufbau) or step.gap < self._problem.wide_gap:
             return True
         assert surface.model is not None
         orbitals = Orbitals(self._system, step.point)
-        return Frontier(self._system, step.point, orbitals, surface.model).has_low_excitations
+        return Frontier(self._system, step.point, orbitals, surface.model).low_excitations > 0
 
     def is_due(self, step: Step) -> bool:
         """Whether the state that this local `step` goes to calls for a search now."""
@@ -76,39 +86,58 @@ class StateChoice:
             return False
         return all(self._system.distance(step.point.dm, dm) > SAME_STATE for dm in self._searched)
 
-    def lower_states(self, context: Context, fill: Occupations, centre: Point, step: Step) -> list[Step]:
-        """The steps to the states that the model puts below that of the `step`, the lowest first."""
+    def other_states(self, context: Context, fill: Occupations, centre: Point, step: Step) -> list[Step]:
+        """The steps to the states that the model prefers to that of the `step`, the best first."""
         self._searches_left -= 1
         self._searched.append(step.point.dm)
         look = self._look_under_smearing if self._problem.fractional else self._look
-        lower = self._workspace.keeper.on_surface(
+        others = self._workspace.keeper.on_surface(
             partial(look, context, fill, step), centre, shift=fill.shift_in_problem
         )
         # Without a point group, rotations lead from a state that is taken to the terms around it. With one,
         # only swaps do, so that state needs a search of its own, in the model about its own real build.
-        if not (self._may_hop and self._swaps_between_irreps):
-            self._searched += [other.point.dm for other in lower]
-        return lower
+        if not (self._may_hop and self._system.has_symmetry and self._problem.free_occupations):
+            self._searched += [other.point.dm for other in others]
+        return others
 
     def _look(self, context: Context, fill: Occupations, step: Step, surface: Surface) -> list[Step]:
-        mol = context.call.mf.mol
-        atoms = Atoms(mol, self._system) if self._system.shape[-1] == mol.nao else None
-        search = Search(surface, fill.with_shift, step.point, self._problem, atoms=atoms)
+        mf, system, request, findings = (
+            context.call.mf,
+            self._system,
+            context.loop.request,
+            self._workspace.findings,
+        )
+        atoms = Atoms(mf.mol, system) if system.shape[-1] == mf.mol.nao else None
+        explores = bool(surface.model and self._may_hop)
+        free = orthonormal_free_rotations(mf, context.call.h1e, system.x[0]) if explores else []
+        search = Search(surface, fill.with_shift, step.point, self._problem, atoms=atoms, free_rotations=free)
         if surface.model and self._has_left_start(step):
-            search.follow_diis(self._start)
+            search.follow_diis(surface(self._start))
         search.refill()
-        if surface.model and self._may_hop:
-            is_closed = self._is_closed_shell(search.lowest.point.dm)
-            if is_closed or self._swaps_between_irreps:
-                search.swap(is_closed)
-            if not is_closed:
-                search.shake()
-            if atoms and not is_closed:
-                search.polarise()
-                search.recouple()
+        if explores:
+            explore_briefly(search, not request.is_searched, self._has_left_start(step))
+            if not request.is_searched:
+                findings.gap = search.minima[1].energy - search.lowest.energy if search.minima[1:] else np.inf
+            findings.is_examined = not self._problem.keeps_spins_equal
+        if (
+            explores
+            and not request.thorough
+            and (state := self._instead_of_artefact(mf.mol, search, not request.is_searched))
+        ):
+            findings.artefact, self._searches_left = search.lowest.point.dm, 0
+            return [replace(_step_to(surface, fill, state), predicted=state.energy, is_held=True)]
         lower = search.lower_than_first()
         orientation = self._orientation(context) if lower else None
         return [_step_to(surface, fill, search.placed(state, orientation)) for state in lower]
+
+    def _instead_of_artefact(self, mol: Any, search: Search, may_hop: bool) -> Minimum | None:
+        """The state that rule 3 takes in place of the lowest, if that is an artefact."""
+        if may_have_open_d_or_f_shell(mol):
+            return None
+        if not (atoms := EquivalentAtoms(mol, self._system.overlap[0])):
+            return None
+        settle = partial(nearest_solution, search.surface, problem=self._problem, scale=1.0)
+        return lowest_true_state(search, atoms, search.surface(self._start), settle, may_hop)
 
     def _look_under_smearing(
         self, context: Context, fill: Occupations, step: Step, surface: Surface
@@ -116,7 +145,9 @@ class StateChoice:
         """Smeared occupations follow the levels, so the one hop is to where DIIS would go."""
         if surface.model is None:
             return []
-        other = self._smeared_from(surface, fill, end_of_diis(surface, fill, self._start).effective)
+        other = self._smeared_from(
+            surface, fill, end_of_diis(surface, fill, surface(self._start))[0].effective
+        )
         if other.predicted > step.predicted - ON_GRID:
             return []
         return [self._placed_under_smearing(surface, fill, other, self._orientation(context))]
@@ -136,13 +167,8 @@ class StateChoice:
 
     @property
     def _may_hop(self) -> bool:
-        """A user's guess has chosen the state. In a cell, moving one electron is no way to another state."""
-        return not (self._problem.own_guess or self._problem.periodic)
-
-    @property
-    def _swaps_between_irreps(self) -> bool:
-        """Whether there is a point group, and the user has left the electrons of each irrep open."""
-        return self._system.has_symmetry and self._problem.free_occupations
+        """In a cell, moving one electron is no way to another state."""
+        return self._problem.seeks_lowest and not self._problem.periodic
 
     def _is_in_doubt(self, step: Step) -> bool:
         if self._problem.fractional:
@@ -153,14 +179,9 @@ class StateChoice:
             return True
         if not step.modelled:  # a model that misleads here is not asked about other states
             return False
-        if self._is_closed_shell(step.point.dm):
-            return step.gap < self._problem.wide_gap and self._has_left_start(step)
+        if self._system.capacity(step.point.dm) == 2 and step.gap > self._problem.wide_gap:
+            return False
         return self._may_hop or self._has_left_start(step)
-
-    def _is_closed_shell(self, dm: np.ndarray) -> bool:
-        if len(dm) == 2:
-            return self._system.distance(dm[:1], dm[1:]) < SAME_STATE
-        return self._system.capacity(dm) == 2 or not self._problem.has_spin
 
     def _has_left_start(self, step: Step) -> bool:
         """If so, DIIS from that start may well go elsewhere."""

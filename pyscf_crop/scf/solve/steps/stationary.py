@@ -8,12 +8,14 @@ the other orbitals first relax about a frozen hole and electron, so that the sta
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ....linalg.crop import Keep, crop_update
 from ....linalg.subspace import Subspace
+from ....mixing.problem import Problem
 from ....mixing.rotations import Orbitals, rotated
 from ....mixing.system import SAME_STATE, Point
 from ....model.minimise import downhill_path
@@ -37,12 +39,7 @@ def stationary_step(surface: Surface, start: Point, fill: Occupations) -> Step |
     """From the point `start` of the `surface`, which has whole occupations. None if no solution is near."""
     system, orbitals = surface.system, Orbitals(surface.system, start)
 
-    def zero_from(point: Point) -> Point | None:
-        point, solved = follow(
-            _anderson_path(surface, point), point, fill.problem, surface.accuracy, start.norm
-        )
-        return point if solved and system.distance(point.dm, start.dm) < FARTHEST else None
-
+    zero_from = partial(nearest_solution, surface, start, fill.problem)
     is_free = _beside_excitation(orbitals)
     is_far = start.norm > RELEASED and not is_free.all()
     point = zero_from(_relaxed(surface, start, orbitals, is_free) if is_far else start)
@@ -51,6 +48,20 @@ def stationary_step(surface: Surface, start: Point, fill: Occupations) -> Step |
     if point is None:
         return None
     return Step(fill.shifted(Orbitals(system, point).settled()), surface.energy(point))
+
+
+def nearest_solution(
+    surface: Surface, start: Point, problem: Problem, via: Point | None = None, scale: float = 0.0
+) -> Point | None:
+    """The zero of the gradient next to `start`, if there is one. It is sought `via` that point, if given.
+
+    The model's accuracy is relative to the residual `scale`, which by default is that of `start`.
+    """
+    first = start if via is None else via
+    point, solved = follow(
+        _anderson_path(surface, first), first, problem, surface.accuracy, scale or start.norm
+    )
+    return point if solved and surface.system.distance(point.dm, start.dm) < FARTHEST else None
 
 
 def shared_occupations_step(surface: Surface, present: Point, fill: Occupations) -> Step | None:

@@ -26,6 +26,8 @@ class Step:
         Its HOMO-LUMO gap, if its occupations are whole.
     modelled : bool
         It was found with the response model.
+    is_held : bool
+        The run is to end in its state, although a lower one may be next to it.
     """
 
     point: Point
@@ -34,6 +36,7 @@ class Step:
     aufbau: bool = True
     gap: float = np.inf
     modelled: bool = True
+    is_held: bool = False
 
     @classmethod
     def to(cls, surface: Surface, fill: Occupations, point: Point, predicted: float, solved: bool) -> "Step":

@@ -2,7 +2,20 @@
 
 from typing import Any
 
+from ...compat.overrides import pyscfs_method
+from ...compat.temporary import attributes
+
 RESULTS = ("converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ", "entropy", "e_free", "e_zero")
+
+
+def run_pyscf(mf: Any, guess: Any, dump_chk: bool, **settings: Any) -> None:
+    """One run of PySCF's loop, with these attributes of `mf`. A subclass's own ``scf`` is not repeated."""
+    with attributes(mf, **settings):
+        pyscfs_method(mf, "scf")(guess, **({} if dump_chk else {"dump_chk": False}))
+
+
+def free_energy(mf: Any) -> float:
+    return float(getattr(mf, "e_free", None) or mf.e_tot)
 
 
 class Trial:

@@ -1,0 +1,63 @@
+"""The order of the hops in a search, which goes on until it stops finding new states."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import cycle, islice
+
+from .margins import NEAR
+from .moves import SPREAD
+from .search import Minimum, Search
+
+Move = Callable[[Search, Minimum], None]
+
+# Hops in a row that find no new state, after which the short search and the wide one end.
+BRIEF, WIDE = 4, 24
+LONGEST = 6  # times that; a cluster can have more states than any search could list
+WIDER = partial(Search.shake, spread=4 * SPREAD)  # moves several electrons
+WIDEST = partial(Search.shake, spread=16 * SPREAD)  # mixes the whole valence shell
+
+
+def explore_briefly(search: Search, may_hop: bool = True, has_moved: bool = False) -> None:
+    """The default search. A closed shell gets swaps of electron pairs, if it `has_moved` from its first
+    occupations or from a saddle point. It gets the other moves once its spins have parted."""
+    search.leave_saddle()
+    if not (may_hop and search.may_have_neighbours(search.lowest)):
+        return
+    if search.is_closed_shell(search.lowest) and (has_moved or len(search.minima) > 1):
+        for _ in _hops(search, [Search.swap], BRIEF):
+            pass
+    if not search.is_closed_shell(search.lowest):
+        moves: list[Move] = [Search.shake, Search.polarise, Search.shake, Search.polarise, WIDER]
+        if search.swaps_between_irreps:
+            moves = [move for other in moves for move in (Search.swap, other)]
+        # Each low excitation can lead to a state of its own. A d or f shell has many.
+        patience = min(2 * search.frontier(search.lowest).low_excitations, WIDE // 2)
+        for _ in _hops(search, moves, max(patience, len(moves))):
+            pass
+    search.leave_saddle()
+
+
+def explore_widely(search: Search, effort: float) -> Iterator[None]:
+    """Yield after each hop, so that the caller can show the progress. A cell gets patterns of spins only."""
+    search.refill()
+    moves: list[Move] = [Search.polarise, Search.shake, WIDEST, Search.polarise, WIDER, Search.swap]
+    yield from _hops(
+        search, moves[:1] if search.problem.periodic else moves, round(effort * WIDE), roams=True
+    )
+
+
+def _hops(search: Search, moves: Sequence[Move], patience: int, roams: bool = False) -> Iterator[None]:
+    """Take the `moves` in turn. They start from the lowest state or, if it `roams`, from one near that."""
+    idle = 0
+    for number, move in enumerate(islice(cycle(moves), LONGEST * patience)):
+        known = {id(state) for state in search.minima}
+        near = [state for state in search.minima if state.energy < search.lowest.energy + NEAR]
+        is_from_lowest = not roams or number // len(moves) % 2 == 0
+        move(search, search.lowest if is_from_lowest else near[search.random.integers(len(near))])
+        search.recouple()
+        yield
+        top = search.lowest.energy + max(NEAR, search.window)
+        is_new = any(state.energy < top and id(state) not in known for state in search.minima)
+        idle = 0 if is_new else idle + 1
+        if idle >= patience:
+            return
