@@ -123,9 +123,22 @@ class Copier:
         given = self._replaced if isinstance(value, scf.hf.SCF) else private.fitting_files(value, self._file)
         for key, part in vars(value).items():
             if key not in given:
-                vars(new)[key] = self(part, f"{name}.{key}")
+                vars(new)[key] = self._attribute(value, key, part, f"{name}.{key}")
         vars(new).update(given)
         return new
+
+    def _attribute(self, owner: Any, key: str, value: Any, name: str) -> Any:
+        """What cannot be copied is left out if the `owner`'s ``reset`` drops it, to make it again."""
+        try:
+            return self(value, name)
+        except NotImplementedError:
+            is_pyscfs = type(owner).__module__.startswith("pyscf.") and hasattr(owner, "reset")
+            if is_pyscfs and not isinstance(owner, scf.hf.SCF):  # that would reset the original's parts too
+                emptied = lib.view(owner, type(owner))
+                emptied.reset()
+                if vars(emptied).get(key) is None:
+                    return None
+            raise
 
     def _array(self, array: np.ndarray, name: str) -> np.ndarray:
         if array.size > self._large:

@@ -9,6 +9,7 @@ import pytest
 from helpers import cell, ks, molecule, solve
 from pyscf import df, dft, qmmm, scf, sgx
 from pyscf.geomopt import geometric_solver
+from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import scf as pbc_scf
 
 from pyscf_crop import accelerate, flip_spin, solutions, stability
@@ -122,6 +123,12 @@ def test_the_fitting_of_a_cell():
     assert copy.energy_tot() == pytest.approx(mf.e_tot, abs=1e-8, rel=0)
     copy.reset(cell(atom="H 0 0 0; H .3 .2 .9")).kernel()
     assert Path(mf.with_df._cderi).read_bytes() == saved and abs(copy.e_tot - mf.e_tot) > 1e-4
+
+
+@pytest.mark.slow
+def test_what_a_part_makes_again_by_itself_need_not_be_copied():
+    mf = solve(pbc_dft.UKS(cell()).multigrid_numint())
+    assert independent_copy(mf).energy_tot() == pytest.approx(mf.e_tot, abs=1e-8, rel=0)
 
 
 def test_a_function_of_a_script_gets_the_copy_for_the_global_object():
