@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.lbfgs import lbfgs_step
+from ..linalg.lbfgs import lbfgs_path
 from ..mixing.rotations import Orbitals, rotated
 from ..mixing.system import Point, System
 from ..mixing.trust import TrustRegion
@@ -19,7 +19,6 @@ PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
 LONGEST = 0.5  # norm of a rotation; the trapezoid rule for the energy is good to its cube
 STALE = 0.2  # of that; the orbitals may turn so far before the preconditioner is made anew
-TRIES = 4  # of a step, each a third as long as the last
 
 
 def downhill_path(
@@ -30,49 +29,42 @@ def downhill_path(
     region: TrustRegion | None = None,
 ) -> Path:
     """Ever lower points from `start`. The path ends at the edge of the `region`, or where none is lower."""
+    landscape = Determinants(system, evaluate, preconditioner, region)
+    return lbfgs_path(landscape, start, deque(maxlen=PAIRS), MAX_STEPS)
 
-    def first_inverse(gradient: np.ndarray, _: list[float]) -> np.ndarray:
-        return scale * precondition(gradient)
 
-    point, dot = start, system.overlap_of
-    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=PAIRS)
-    longest = LONGEST * np.sqrt(len(system.overlap))
-    moved, scale, at_edge = np.inf, 1.0, False
-    for _ in range(MAX_STEPS):
-        if at_edge:
-            return
-        if moved > STALE * longest:
-            moved = 0.0
-            known = region.orbitals if region and point is region.centre else None
-            precondition = preconditioner(known or Orbitals(system, point))
-        direction = lbfgs_step(point.residual, pairs, dot, first_inverse)
-        direction *= min(1.0, longest / (np.linalg.norm(direction) or 1))
+class Determinants:
+    """The `Landscape` of an SCF."""
 
-        for _ in range(TRIES):
-            dm = rotated(system, point.dm, direction)
-            while region and region.size(dm) > region.radius and direction.any():
-                direction, at_edge = _to_edge(region, point.dm, dm) * direction, True
-                dm = rotated(system, point.dm, direction)
-            trial = evaluate(dm)
-            if dot(direction, point.residual + trial.residual) < 0:
-                break
-            direction = direction / 3
-        else:
-            if not pairs:
-                return
-            pairs.clear()
-            continue
-        # Where the curvature is not positive, Powell's damping makes the next step five times as long.
-        change, expected = trial.residual - point.residual, -0.2 * dot(direction, point.residual)
-        if (curvature := dot(direction, change)) < expected:
-            change = change - point.residual * (expected - curvature) / (5 * expected)
-        if expected > 0:
-            pairs.append((direction, change))
-        if len(pairs) == 1 and curvature > expected > 0:  # the length that the first step should have had
-            scale = min(5 * expected / curvature, 2.0)
-        point, angle = trial, float(np.linalg.norm(direction))
-        moved += angle
-        yield point, angle
+    def __init__(
+        self,
+        system: System,
+        evaluate: Callable[[np.ndarray], Point],
+        preconditioner: Callable[[Orbitals], Callable[[np.ndarray], np.ndarray]],
+        region: TrustRegion | None,
+    ) -> None:
+        self._system, self._evaluate, self._preconditioner = system, evaluate, preconditioner
+        self._region, self.at_edge = region, False
+        self.longest = LONGEST * np.sqrt(len(system.overlap))
+        self.stale = STALE * self.longest
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self._system.overlap_of(a, b)
+
+    def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
+        known = self._region.orbitals if self._region and point is self._region.centre else None
+        return self._preconditioner(known or Orbitals(self._system, point))
+
+    def moved(self, point: Point, step: np.ndarray) -> tuple[Point, np.ndarray]:
+        region, dm = self._region, rotated(self._system, point.dm, step)
+        while region and region.size(dm) > region.radius and step.any():
+            step, self.at_edge = _to_edge(region, point.dm, dm) * step, True
+            dm = rotated(self._system, point.dm, step)
+        return self._evaluate(dm), step
+
+    def is_lower(self, trial: Point, point: Point, step: np.ndarray) -> bool:
+        """By the trapezoid rule."""
+        return self.dot(step, point.residual + trial.residual) < 0
 
 
 def _to_edge(region: TrustRegion, inside: np.ndarray, outside: np.ndarray) -> float:
