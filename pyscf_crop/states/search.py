@@ -24,7 +24,6 @@ from .margins import AS_LOW, FITTED, HOPELESS, ON_GRID
 from .modes import way_down
 from .moves import SPREAD, Frontier
 from .orientation import Orientation
-from .recoupling import recoupled
 from .spins import Atoms
 
 RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotation is soft
@@ -90,14 +89,12 @@ class Search:
         self.random, self.window, self._atoms = random or np.random.default_rng(0), window, atoms
         self.first = self.state_at(surface(first.dm))
         self.minima, self.starts, self._free_rotations = [self.first], 0, list(free_rotations)
-        # How far apart the model may put two copies of one state, and the least gain that is worth a build.
         is_on_grid = surface.model is None or surface.model.has_functional
-        self._same_energy, self._margin = (ON_GRID, AS_LOW) if is_on_grid else (FITTED, FITTED)
+        self._margin = AS_LOW if is_on_grid else FITTED  # the least gain that is worth a build
         self._visits: Counter[int] = Counter()
         self._swaps: dict[int, list[Point]] = {}
         self._frontiers: dict[int, Frontier] = {}
         self._patterns: dict[int, Iterator[Point]] = {}
-        self._recoupled: Minimum | None = None
         self._examined: Minimum | None = None  # for being a saddle point
 
     @property
@@ -174,13 +171,6 @@ class Search:
             patterns = self._atoms.polarised(state.point, self.problem.wide_gap, self.random)
             self._hop_to(self.fill(next(self._patterns.setdefault(id(state), patterns)))[0])
 
-    def recouple(self) -> None:
-        """Exchange the spins of two unpaired electrons in the lowest state, unless that has been tried."""
-        while self._atoms and not self.problem.periodic and self.lowest is not self._recoupled:
-            self._recoupled = self.lowest
-            if (point := recoupled(self.surface, self.lowest.point, self._atoms)) is not None:
-                self.hop(self.surface(self.fill(point)[0]))
-
     def hop(self, start: Point, leaves: Minimum | None = None, count: int = 1) -> None:
         """Relax the orbitals from `start`, and keep the minimum if it is a new one.
 
@@ -193,7 +183,7 @@ class Search:
         known = (
             other
             for other in self.minima
-            if found.is_like(other, self._margin if other is leaves else self._same_energy)
+            if found.is_like(other, self._margin if other is leaves else ON_GRID)
         )
         if (state := next(known, found)) is found and id(found) not in map(id, self.minima):
             self.minima = sorted([*self.minima, found], key=lambda state: state.energy)

@@ -205,6 +205,8 @@ def run(job: RandomJob, route: str) -> RunOutcome:
             # With symmetry, PySCF's ROHF discards partly filled orbitals once its loop has ended.
             mf.mo_coeff, mf.mo_occ = last["mo"], last["n"]
         outcome.converged, outcome.energy = bool(mf.converged), float(getattr(mf, "e_free", None) or mf.e_tot)
+        if job.smearing and "mu0" in job.smearing:  # the number of electrons is free, so this is F - mu N
+            outcome.energy -= job.smearing["mu0"] * float(np.sum(mf.mo_occ))
         if mf.converged and outcome.builds:  # with one electron, PySCF only diagonalises the core Hamiltonian
             _inspect(job, mf, outcome)
     except Exception as error:
