@@ -8,7 +8,7 @@ from pathlib import Path
 import pyscf_crop
 
 PACKAGE = Path(pyscf_crop.__file__).parent
-LAYERS = "benchmark solvers plugin response scf states model diis mixing linalg support compat".split()  # noqa: SIM905
+LAYERS = "benchmark solvers plugin mcscf response scf states model diis mixing linalg support compat".split()  # noqa: SIM905
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/**/*.py")}
 
 

@@ -50,6 +50,9 @@ def _benchmark(options: argparse.Namespace) -> None:
         or min(options.kpts or [1]) < 1
     ):
         raise InputError("--smearing and --kpts must be positive")
+    if options.active or options.avas:
+        _compare_casscf(options)
+        return
     tasks = dict.fromkeys(task.strip() for task in options.task.split(","))
     cases = [with_job(case, task, options.states) for case in _cases(options) for task in tasks]
     if options.dry_run:
@@ -73,6 +76,16 @@ def _benchmark(options: argparse.Namespace) -> None:
             print("No plots: install matplotlib and repeat the command, which will not run anything again.")
         used = store.settings["threads"]
         print(f"Results are in {report.printable(str(options.out))} ({used} thread(s) a run).")
+
+
+def _compare_casscf(options: argparse.Namespace) -> None:
+    from .studies import active  # it imports PySCF's mcscf, which takes time
+
+    if not options.inputs or set(options.inputs) & set(SUITES):
+        raise InputError("--active and --avas are for geometry files; --study active is the suite for CASSCF")
+    jobs = [active.users_job(case, options.active, options.avas) for case in _cases(options)]
+    if not options.dry_run:
+        active.compare(jobs, ["pyscf", "accelerate"])
 
 
 def _cases(options: argparse.Namespace) -> list[Case]:
@@ -156,4 +169,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--smearing", type=float, metavar="SIGMA", help="width of the Fermi function, in Eh")
     add("--grid-level", type=int, choices=range(10), metavar="0-9", help="default: PySCF's")
     add("--density-fit", action="store_true", default=None)
+    group = parser.add_argument_group("to time a CASSCF of a geometry file, beside PySCF's solver")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--active", type=int, nargs=2, metavar=("ELECTRONS", "ORBITALS"), help="from the canonical orbitals")
+    add("--avas", metavar="A,B", help="labels of atomic orbitals, such as 'C 2pz,O 2pz'")
     return parser

@@ -180,7 +180,11 @@ class Record(list[Cycle]):
 
     @property
     def _measure(self) -> str:
-        return "residual" if np.isnan(self[0].gradient) else "orbital gradient"
+        return (
+            "residual"
+            if self.last is None and all(np.isnan(c.gradient) for c in self)
+            else "orbital gradient"
+        )
 
     def _rows(self) -> list[tuple[float, float, str]]:
         rows = [

@@ -69,7 +69,7 @@ class TrustRegion:
         """After a real build at `point`, where the energy was `predicted` to change by so much."""
         actual = energy_change(self.system, problem, self.centre, point) - problem.noise
         size, radius = self.size(point.dm, point.energy_offset), min(self.radius, usual_radius(problem))
-        if actual > POOR * predicted:
+        if is_poor(actual, predicted):
             radius = max(SHRUNK * min(size, self.radius), problem.noise)
         elif actual <= GOOD * predicted:
             radius = max(radius, GROWN * size)
@@ -78,6 +78,11 @@ class TrustRegion:
         if actual > 0:
             return replace(self, radius=radius)
         return TrustRegion.about(self.system, problem, point, radius)
+
+
+def is_poor(actual: float, predicted: float) -> bool:
+    """The ratio test, for a real change of the energy and the model's prediction of it."""
+    return actual > POOR * predicted
 
 
 def usual_radius(problem: Problem) -> float:

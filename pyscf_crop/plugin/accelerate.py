@@ -20,6 +20,7 @@ from ..scf.solution.trajectory import Trajectory
 from ..states.rules import Aim
 from ..states.spins import SpinPattern
 from ..support import checks
+from .casscf import AcceleratedCASSCF
 from .cheap_start import CheapStart
 from .responses import MAKERS, accelerating, mixin_for
 from .scanner import Base, ScannerMixin
@@ -165,8 +166,9 @@ def accelerate(
 
     Parameters
     ----------
-    mf : SCF, Hessian, polarizability, excited-state or coupled-cluster object
+    mf : SCF, CASSCF, Hessian, polarizability, excited-state or coupled-cluster object
         It is changed in place. An SCF may be molecular or periodic. Coupled cluster gets a `VectorCROPDIIS`.
+        A CASSCF gets another solver and a ``record``, and has only the option `stable`.
     early_stop : bool
         End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
         ``conv_tol``, and leave out the extra cycle. Your own ``check_convergence`` takes precedence.
@@ -178,8 +180,8 @@ def accelerate(
     stable : bool
         Go on from a saddle point until the solution is a local minimum, which need not be the lowest.
     response : bool
-        Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()`` and
-        ``TDDFT()`` of `mf`.
+        Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()``,
+        ``TDDFT()`` and ``CASSCF()`` of `mf`.
     lowest : bool
         Search widely for other solutions, and end at the lowest one found, which is also stable. The method,
         the spin, the point group and ``irrep_nelec`` are kept. No search can prove a solution the lowest.
@@ -194,7 +196,8 @@ def accelerate(
     Raises
     ------
     TypeError
-        If `mf` is none of these, an option is not True or False, or `stable` or `lowest` is given for no SCF.
+        If `mf` is none of these, an option is not True or False, or `stable` or `lowest` does not apply to
+        it.
     NotImplementedError
         If `stable` or `lowest` is given for a ``newton()`` solver, or `lowest` for what `solutions` refuses.
 
@@ -211,6 +214,10 @@ def accelerate(
     -7.861865
     """
     mixin, is_cluster = mixin_for(mf), hasattr(mf, "run_diis") and hasattr(mf, "amplitudes_to_vector")
+    if mixin is AcceleratedCASSCF and not lowest:
+        if stable is not None:
+            vars(mf)["_crop_stable"] = checks.flag("stable", stable)
+        return mixin.added_to(mf)
     if (stable or lowest) and (mixin or is_cluster):
         option = "stable" if stable else "lowest"
         raise TypeError(
@@ -227,7 +234,7 @@ def accelerate(
         return mf
     if not isinstance(mf, scf.hf.SCF):
         raise TypeError(
-            "accelerate needs a PySCF SCF or coupled-cluster object, or one for a Hessian, a "
+            "accelerate needs a PySCF SCF, CASSCF or coupled-cluster object, or one for a Hessian, a "
             f"polarizability or excited states, not {type(mf).__name__}"
         )
     given = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}

@@ -1,4 +1,4 @@
-"""Gives the Hessian, polarizability and excited-state objects of an accelerated SCF their solvers."""
+"""Gives the Hessian, polarizability, excited-state and CASSCF objects of an accelerated SCF their solvers."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -6,13 +6,17 @@ from typing import Any
 
 from ..response.derivatives import AcceleratedHessian, AcceleratedPolarizability
 from ..response.excited import AcceleratedTD
+from .casscf import AcceleratedCASSCF
 
-MAKERS = frozenset(("Hessian", "Polarizability", "TDA", "TDHF", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid"))
+MAKERS = frozenset(
+    ("Hessian", "Polarizability", "TDA", "TDHF", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid", "CASSCF")
+)
 # By the names of their classes, since each module takes time to import, and one is optional.
 MIXINS = {
     "HessianBase": AcceleratedHessian,
     "Polarizability": AcceleratedPolarizability,
     "TDBase": AcceleratedTD,
+    "CASBase": AcceleratedCASSCF,
 }
 
 
@@ -26,6 +30,6 @@ def accelerating(maker: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def mixin_for(method: Any) -> Any:
-    """The mixin for this Hessian, polarizability or excited-state object; None for any other."""
+    """The mixin for this Hessian, polarizability, excited-state or CASSCF object; None for any other."""
     names = [cls.__name__ for cls in type(method).__mro__ if cls.__module__.startswith("pyscf.")]
     return next((MIXINS[name] for name in names if name in MIXINS), None)

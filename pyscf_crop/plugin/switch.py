@@ -1,6 +1,6 @@
 """`enable` and `disable`: what `accelerate` gives, for every SCF object of the process.
 
-The mixer comes through PySCF's class attributes. The rest comes through wrappers of four entry points of its
+The mixer comes through PySCF's class attributes. The rest comes through wrappers of five entry points of its
 base classes, which lend an object the mixins for the length of a run.
 """
 
@@ -21,7 +21,11 @@ from .accelerate import Accelerated, Settings, mix_in, mixer_for
 from .on_import import OnImport
 from .responses import mixin_for
 
-RESPONSES = (("pyscf.hessian.rhf", "HessianBase"), ("pyscf.tdscf.rhf", "TDBase"))
+RESPONSES = (
+    ("pyscf.hessian.rhf", "HessianBase"),
+    ("pyscf.tdscf.rhf", "TDBase"),
+    ("pyscf.mcscf.mc1step", "CASSCF"),
+)
 GUESSES = ("pyscf.scf.atom_hf", "pyscf.scf.atom_ks", "pyscf.scf.atom_hf_pp")  # the atoms of an initial guess
 
 _replaced: dict[tuple[type, str], Any] = {}  # PySCF's own values, while the switch is on
@@ -69,7 +73,7 @@ def enable(
     lowest: bool = False,
     follow_diis: bool = False,
 ) -> AbstractContextManager[Any]:
-    """Give every SCF run, Hessian and excited-state calculation in this process what `accelerate` would.
+    """Give every SCF run, Hessian, spectrum and CASSCF in this process what `accelerate` would.
 
     The options are those of `accelerate`. An object's own ``diis``, ``DIIS``, ``diis_start_cycle`` and other
     settings win. It takes effect at once; used in a ``with`` statement, it is undone at the end of the block.
@@ -115,7 +119,7 @@ def enable(
 
 def disable() -> None:
     """Give PySCF its own defaults and entry points back. Objects that have a mixer of their own keep it, and
-    so do the Hessian and excited-state objects that were made meanwhile."""
+    so do the Hessian, excited-state and CASSCF objects that were made meanwhile."""
     _settings.clear()
     _last_runs.clear()
     while _waiting:
@@ -175,7 +179,7 @@ def _with_solver(original: Callable[..., None]) -> Callable[..., None]:
     def __init__(method: Any, *args: Any, **kwargs: Any) -> None:
         original(method, *args, **kwargs)
         mf = vars(method).get("base") or private.reference(method)
-        if _settings and _settings[-1].response and not isinstance(mf, Accelerated):
+        if _settings and (mf._crop_settings if isinstance(mf, Accelerated) else _settings[-1]).response:
             mixin_for(method).added_to(method)
 
     return __init__

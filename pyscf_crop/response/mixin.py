@@ -1,4 +1,4 @@
-"""What the mixins for Hessians, polarizabilities and excited states share."""
+"""What the mixins for Hessians, polarizabilities, excited states and CASSCF share."""
 
 from typing import TYPE_CHECKING, Any
 

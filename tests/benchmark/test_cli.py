@@ -224,3 +224,18 @@ def test_a_study_runs_with_its_arguments(capsys):
     assert main(["--study", "missed_roots", "8", "1"]) == 0 and "'spectra': 10" in capsys.readouterr().out
     assert main(["--study", "missed_roots", "8"]) == 2 and "'count'" in capsys.readouterr().err
     assert main(["--study", "none"]) == 2 and "choose from" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_casscf_of_a_users_file(tmp_path, capsys):
+    path = tmp_path / "h2.xyz"
+    path.write_text("2\n0 1\nH 0 0 0\nH 0 0 1.5\n")
+    assert main([str(path), "--basis", "6-31g", "--avas", "H 1s"]) == 0
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("h2 (2,2)")]
+    assert [row[1:3] for row in rows] == [["pyscf", "True"], ["accelerate", "True"]]
+    assert float(rows[0][3]) == pytest.approx(float(rows[1][3]), abs=2e-7)
+    for options, cause in (
+        (["--active", "4", "2"], "do not fit"),
+        (["--avas", "C 2p"], "has the label 'C 2p'"),
+    ):
+        assert main([str(path), *options]) == 2 and cause in capsys.readouterr().err

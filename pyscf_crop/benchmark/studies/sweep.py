@@ -268,6 +268,9 @@ def summary(route: str, jobs: list[dict[str, RunOutcome]]) -> str:
         ours, diis = outcomes[route], outcomes["DIIS"]
         tally.update(findings(ours, diis))
         tally["converged"] += ours.converged
+        tally["fails where accelerate converges"] += outcomes["accelerate"].converged and not (
+            ours.converged or ours.error
+        )
         tally["raised"] += bool(ours.error)
         tally["lower"] += ours.converged and diis.converged and ours.energy < diis.energy - 1e-3
         tally["rose by 0.1 Eh"] += ours.rise > 0.1

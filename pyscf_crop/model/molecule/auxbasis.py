@@ -8,6 +8,7 @@ The first two end at radon. A heavier element gets PySCF's even-tempered basis.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -52,11 +53,25 @@ def matched(mol: Any) -> Any:
     """The basis that ``density_fit()`` would choose for `mol`, or None if PySCF can make none."""
     from pyscf import df
 
+    return _made(mol, df.make_auxbasis)
+
+
+def automatic(mol: Any) -> Any:
+    """PySCF's AutoAux basis (Stoychev, Auer and Neese 2017), which is richer than the matched one, or
+    None."""
+    from pyscf import df
+
+    return _made(mol, df.autoaux)
+
+
+def _made(mol: Any, choose: Callable[[Any], Any]) -> Any:
+    from pyscf import df
+
     mol = _quiet(mol)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of elements that a named basis lacks
         try:
-            return df.addons.make_auxmol(mol, df.make_auxbasis(mol))
+            return df.addons.make_auxmol(mol, choose(mol))
         except (KeyError, IndexError, RuntimeError, ValueError):  # as for a centre that is no element
             return None
 

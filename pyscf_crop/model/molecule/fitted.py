@@ -1,4 +1,4 @@
-"""Density-fitted Coulomb and exchange, stored in single precision.
+"""Density-fitted Coulomb and exchange, stored in single precision unless CASSCF asks for double.
 
     (ij|kl) = sum_P B[ij, P] B[kl, P],    with fitting functions P that are orthonormal under 1/r.
 
@@ -39,13 +39,13 @@ class FittedCoulomb:
         B[ij, P]; or (ij|Q), until a method needs B itself.
     """
 
-    def __init__(self, size: int, pairs: OverlappingPairs, naux: int) -> None:
-        self._size, self._pairs = size, pairs
+    def __init__(self, size: int, pairs: OverlappingPairs, naux: int, dtype: type = np.float32) -> None:
+        self._size, self._pairs, self._dtype = size, pairs, dtype
         triangles = [pairs.lower_triangle(atom) for atom in pairs.atoms]
         self._ends = np.cumsum([0, *(len(rows) for rows, _ in triangles)])
         self._rows, self._columns = map(np.concatenate, zip(*triangles, strict=True))
         self._weights = np.where(self._rows == self._columns, 0.5, 1).astype(np.float32)
-        self.tensor = np.empty((len(self._rows), naux), np.float32)
+        self.tensor: np.ndarray = np.empty((len(self._rows), naux), dtype)
         self._index = np.full((size, size), -1)  # of each pair in `tensor`
         self._index[self._rows, self._columns] = np.arange(len(self._rows))
         self._index[self._columns, self._rows] = np.arange(len(self._rows))
@@ -59,7 +59,8 @@ class FittedCoulomb:
     def compute(self, aux: Any, fit: np.ndarray, least_overlap: float) -> None:
         """Compute the integrals. `fit` is T, and `least_overlap` the lowest eigenvalue of the overlap."""
         rounding = np.finfo(np.float32).eps / 2
-        if rounding * np.linalg.norm(fit, axis=0).max() / np.sqrt(least_overlap) < AMPLIFIED:
+        is_harmless = rounding * np.linalg.norm(fit, axis=0).max() / np.sqrt(least_overlap) < AMPLIFIED
+        if is_harmless and self._dtype is np.float32:
             self._pending = fit
 
         def fill(atom: int) -> None:
@@ -70,23 +71,24 @@ class FittedCoulomb:
             if self._pending is None:
                 _multiply(integrals, fit, out=block)
             else:
-                block[:] = _rounded(integrals)
+                block[:] = _rounded(integrals, self._dtype)
 
         parallel_map(fill, self._pairs.atoms[::-1], self._size)
 
-    def borrow(self, cderi: np.ndarray) -> None:
-        """Fill B from PySCF's own tensor [P, ij]."""
+    def borrow(self, cderi: np.ndarray, first: int = 0) -> None:
+        """Fill B from PySCF's own tensor [P, ij], or from the block of it that begins with the `first` P."""
         packed = self._rows * (self._rows + 1) // 2 + self._columns
 
         def fill(rows: slice) -> None:
-            self.tensor[rows] = _rounded(cderi.take(packed[rows], axis=1)).T
+            block = _rounded(cderi.take(packed[rows], axis=1), self._dtype)
+            self.tensor[rows, first : first + len(cderi)] = block.T
 
         parallel_map(fill, self._blocks(WORK // 4), self._size)
 
     def fit(self, dms: np.ndarray) -> np.ndarray:
         """The charge density of each of the `dms`, as [m, P]."""
         packed = (dms[:, self._rows, self._columns] + dms[:, self._columns, self._rows]) * self._weights
-        packed = packed.astype(np.float32)
+        packed = packed.astype(self._dtype)
         parts = parallel_map(lambda rows: packed[:, rows] @ self.tensor[rows], self._shares(), self._size)
         fits = np.sum(parts, axis=0)
         return fits if self._pending is None else (fits @ self._pending).astype(np.float32)
@@ -98,15 +100,16 @@ class FittedCoulomb:
         parts = parallel_map(lambda rows: fits @ self.tensor[rows].T, self._shares(), self._size)
         return np.hstack([*parts, np.zeros((len(fits), 1), np.float32)]).take(self._index, axis=1)
 
-    def half_transformed(self, orbitals: np.ndarray) -> np.ndarray:
-        """sum_j B[ij, P] C[j, k] as [i, k, P], for the `orbitals` C."""
+    def half_transformed(self, orbitals: np.ndarray, fitting: slice = slice(None)) -> np.ndarray:
+        """sum_j B[ij, P] C[j, k] as [i, k, P], for the `orbitals` C and these `fitting` functions."""
         self._finish()
-        result = np.empty((self._size, orbitals.shape[1], self.tensor.shape[1]), np.float32)
+        tensor = self.tensor[:, fitting]
+        result: np.ndarray = np.empty((self._size, orbitals.shape[1], tensor.shape[1]), self._dtype)
 
         def fill(functions: np.ndarray) -> None:
             for i in functions:
                 partners = self._index[i] >= 0
-                np.matmul(orbitals[partners].T, self.tensor[self._index[i, partners]], out=result[i])
+                np.matmul(orbitals[partners].T, tensor[self._index[i, partners]], out=result[i])
 
         parallel_map(fill, np.array_split(np.arange(self._size), 4 * workers(self._size)), self._size)
         return result
@@ -263,11 +266,11 @@ def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 def _multiply(integrals: np.ndarray, fit: np.ndarray, out: np.ndarray) -> None:
     """Their product, without most of the zeros of the upper triangular `fit`."""
     for start, stop in pairwise(np.linspace(0, len(fit), 2 + len(fit) // 200, dtype=int)):
-        out[:, start:stop] = _rounded(integrals[:, :stop] @ fit[:stop, start:stop])
+        out[:, start:stop] = _rounded(integrals[:, :stop] @ fit[:stop, start:stop], out.dtype)
 
 
-def _rounded(block: np.ndarray) -> np.ndarray:
-    """In single precision, without the subnormal numbers that `precision` explains. B is of order 1."""
-    block = block.astype(np.float32)
+def _rounded(block: np.ndarray, dtype: Any) -> np.ndarray:
+    """Without the subnormal numbers that `precision` explains. B is of order 1."""
+    block = block.astype(dtype)
     block[abs(block) < 1e-12] = 0
     return block

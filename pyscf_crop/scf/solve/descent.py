@@ -1,9 +1,9 @@
 """A run that minimises an energy. It joins two levels, which know nothing of each other.
 
 The *local solver* (`steps/`) goes to the minimum next to the centre, within the trust region. A real point
-that lies higher is refused: the centre stays, and the radius shrinks. The *search* (`state_choice.py`) may put a
-candidate for another state in place of one such step. That build only decides which of the two states the run
-goes on in.
+that lies higher is refused: the centre stays, and the radius shrinks. The *search* (`state_choice.py`) may
+put a candidate for another state in place of one such step. That build only decides which of the two states
+the run goes on in.
 """
 
 from dataclasses import replace
