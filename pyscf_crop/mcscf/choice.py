@@ -17,7 +17,6 @@ Method = OneStep | TwoStep
 
 CI_PRODUCTS = 8  # as many cost what one solve of the CI does, with its density matrices
 INNER_STEPS = 6  # of the orbitals, for each solve of the CI that they spare
-SMALL_CI = 2e7  # multiplications; a few roots of eight electrons in eight orbitals
 OFF_THE_SADDLE = 0.2  # norm of the rotation
 LOWER = 1e-6  # Eh; a smaller gain is no other solution
 DESCENTS = 8
@@ -48,7 +47,7 @@ def choose(mc: Any, surface: CASSurface, start: Wavefunction, goal: Goal, stable
 
     is_free = stable or not keeps_space(chosen.point)
     # A check that lets the CI follow the orbitals takes as many solves as the whole run.
-    relaxes_ci = surface.solver.is_exact and (is_free or _is_small(surface))
+    relaxes_ci = surface.solver.is_exact and (is_free or not surface.solver.is_large)
     for _ in range(DESCENTS):
         point = chosen.point
         if not chosen.is_solved or (rotation := way_down(mc.mol, surface, point, relaxes_ci)) is None:
@@ -63,10 +62,6 @@ def choose(mc: Any, surface: CASSurface, start: Wavefunction, goal: Goal, stable
     return chosen
 
 
-def _is_small(surface: CASSurface) -> bool:
-    return surface.solver.work < SMALL_CI or _has_cheap_ci(surface)
-
-
 def _solved(surface: CASSurface, start: Wavefunction, goal: Goal) -> Chosen:
     if not _has_cheap_ci(surface):
         two_step = TwoStep(surface)
@@ -78,6 +73,6 @@ def _solved(surface: CASSurface, start: Wavefunction, goal: Goal) -> Chosen:
 
 
 def _has_cheap_ci(surface: CASSurface) -> bool:
-    """By counted multiplications."""
+    """Whether a solve costs less than the steps of the orbitals that would spare it, by counted work."""
     step = len(surface.overlap) ** 2 * surface.integrals.naux * surface.nocc
-    return CI_PRODUCTS * surface.solver.work < INNER_STEPS * step
+    return not surface.solver.is_large and CI_PRODUCTS * surface.solver.work < INNER_STEPS * step

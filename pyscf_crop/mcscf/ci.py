@@ -12,7 +12,8 @@ from ..model.interface import NotApplicable
 from .recognise import is_full_ci
 from .roots import FollowedRoot
 
-LOOSEST, TIGHTEST = 1e-5, 1e-16  # tolerances, which are squares of the CI's residual
+LOOSEST, TIGHTEST = 1e-4, 1e-16  # tolerances, which are squares of the CI's residual
+LARGE = 20_000  # determinants; eight orbitals have 4900 at most, and ten up to 63,504
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,12 @@ class CIState:
     dm1: np.ndarray
     dm2: np.ndarray
     tolerance: float
+    rest: float  # of the energy, which the density matrices do not give: a penalty on the spin, or noise
     roots: Any = None  # those among which one is followed
+
+
+def energy_of(h1: np.ndarray, eri: np.ndarray, dm1: np.ndarray, dm2: np.ndarray) -> float:
+    return float(np.vdot(h1, dm1) + np.vdot(eri, dm2) / 2)
 
 
 class CISolver:
@@ -34,6 +40,8 @@ class CISolver:
     ----------
     work : float
         Roughly the multiplications of one product of the Hamiltonian with all roots. Infinite if unknown.
+    is_large : bool
+        Whether solves are to be spared.
     followed : FollowedRoot or None
         If the energy is that of one excited root.
     """
@@ -44,6 +52,7 @@ class CISolver:
         self.is_exact = is_full_ci(self._solver)
         determinants = comb(mc.ncas, mc.nelecas[0]) * comb(mc.ncas, mc.nelecas[1])
         self.followed = FollowedRoot.of(mc, ci0, determinants) if self.is_exact else None
+        self.is_large = determinants > LARGE or not self.is_exact
         self.work = determinants * self._solver.nroots * mc.ncas**4 / 4 if self.is_exact else np.inf
 
     def solve(
@@ -61,7 +70,11 @@ class CISolver:
         options["max_memory"] = max(400, mc.max_memory - lib.current_memory()[0])
         start = self._ci0 if last is None else self._restart(last.vector, is_near)
         if self.is_exact:
-            options |= {"tol": tolerance, "lindep": min(tolerance, self._solver.lindep)}
+            # With this lindep, it stops at that residual, and spends no product to see the energy settle.
+            options |= {
+                "tol": tolerance,
+                "lindep": min(tolerance, (self._solver.conv_tol_residual or 1) ** 2),
+            }
             if last is not None:  # PySCF would diagonalise a block of the Hamiltonian, and not use it
                 options["pspace_size"] = 0
         try:
@@ -73,15 +86,32 @@ class CISolver:
             raise NotApplicable(f"the CI solver raised {error!r}") from error
         if np.size(energy) != 1:
             raise NotApplicable("the CI solver has several roots, and no weights")
-        dm1, dm2 = self._solver.make_rdm12(vector, mc.ncas, mc.nelecas)
-        # Only this part matters with real orbitals, and the gradient's formula assumes that there is no
-        # other.
+        is_unchanged = last and self.is_exact and _are_equal(vector, last.vector)
+        dm1, dm2 = (last.dm1, last.dm2) if last and is_unchanged else self._density_matrices(vector)
+        energy = np.asarray(energy).item() - core_energy
+        return CIState(energy, vector, dm1, dm2, tolerance, energy - energy_of(h1, eri, dm1, dm2), roots)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the last solve has, as far as PySCF's exact solvers tell."""
+        solvers = getattr(self._solver, "fcisolvers", [self._solver]) if self.is_exact else []
+        return all(np.all(solver.converged) for solver in solvers)
+
+    def _density_matrices(self, vector: Any) -> tuple[np.ndarray, np.ndarray]:
+        """With the symmetry of real integrals, which the formula for the gradient assumes."""
+        dm1, dm2 = self._solver.make_rdm12(vector, self._mc.ncas, self._mc.nelecas)
         dm2 = (dm2 + dm2.transpose(1, 0, 2, 3)) / 2
-        dm2 = (dm2 + dm2.transpose(0, 1, 3, 2)) / 2
-        return CIState(np.asarray(energy).item() - core_energy, vector, dm1, dm2, tolerance, roots)
+        return dm1, (dm2 + dm2.transpose(0, 1, 3, 2)) / 2
 
     def _restart(self, vector: Any, is_near: bool) -> Any:
         """A solver that keeps its wave function to itself, as in DMRG, is told whether to restart from it."""
         if isinstance(self._mc, addons.StateAverageMCSCFSolver):
             return [part if isinstance(part, np.ndarray) else is_near for part in vector]
         return vector if isinstance(vector, np.ndarray) else is_near
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    """For CI vectors, or lists of them. A solver returns its start if that meets the tolerance."""
+    if isinstance(first, np.ndarray):
+        return bool(abs(first - second).max() < 1e-13)
+    return all(map(_are_equal, first, second))

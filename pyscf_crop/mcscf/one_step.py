@@ -24,7 +24,8 @@ class Goal:
     energy: float
 
     def times(self, share: float) -> "Goal":
-        return Goal(share * self.gradient, share * self.energy)
+        """For this `share` of the gradient. The energy goes as its square."""
+        return Goal(share * self.gradient, share**2 * self.energy)
 
 
 class OneStep:

@@ -11,6 +11,7 @@ import numpy as np
 from pyscf.mcscf import addons
 
 SAME_ROOT = np.sqrt(0.5)  # an overlap that only one root can exceed
+DEGENERATE = 1e-6  # Eh; a mixture of such roots has a residual far below the CI's usual tolerance
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class FollowedRoot:
             overlaps = [abs(np.vdot(wanted, vector)) for vector in vectors]
             if last is not None or max(overlaps) > SAME_ROOT:  # a given start may belong to other orbitals
                 number = int(np.argmax(overlaps))
+                energies, vectors = _aligned(np.array(energies), list(vectors), number, wanted)
         order = [other for other in range(len(vectors)) if other != number]
         order.insert(self.asked, number)
         ordered = [vectors[index] for index in order[: solver.nroots]]
@@ -66,3 +68,20 @@ class FollowedRoot:
             return energies[number], vectors[number], Roots(list(vectors), number)
         solver.e_states = np.asarray(energies)[order[: solver.nroots]]
         return energies[number] * solver.weights[self.asked], ordered, Roots(list(vectors), number)
+
+
+def _aligned(
+    energies: np.ndarray, vectors: list[Any], number: int, wanted: np.ndarray
+) -> tuple[np.ndarray, list[Any]]:
+    """Mix the roots that are degenerate with this `number`, so that it is the nearest to the `wanted`
+    vector."""
+    group = [
+        number,
+        *(i for i, e in enumerate(energies) if i != number and abs(e - energies[number]) < DEGENERATE),
+    ]
+    members = [vectors[i] for i in group]
+    mixing = np.linalg.qr([[np.vdot(member, wanted)] for member in members], mode="complete")[0]
+    for index, weights in zip(group, mixing.T, strict=True):
+        vectors[index] = sum(weight * member for weight, member in zip(weights, members, strict=True))
+    energies[group] = energies[group] @ mixing**2
+    return energies, vectors

@@ -23,7 +23,11 @@ from .real_build import real_build
 from .recognise import obstacle
 from .surface import CASSurface, Wavefunction
 
-MARGIN = 0.1  # of the user's tolerances, to which the model is solved
+MARGIN = 0.3  # of the user's tolerance for the gradient, to which the model is solved
+CLOSE_ROOTS = (
+    1e-3  # Eh; a CI's energy errs by its tolerance over the gap, so a cheap one is solved for this gap
+)
+CI_RESTARTS = 5  # after the CI solver's max_cycle, which PySCF sets low since it solves again and again
 BUILDS = 8  # each usually cuts the gradient thirty times, so a run that needs more has stalled
 ORTHONORMAL = 1e-4  # orbitals that were saved as text are better than this
 
@@ -97,6 +101,9 @@ class CASRun:
             with guard:
                 surface.correct(proposed, potentials)
                 real = surface.at(proposed.mo, proposed, self._ci_tolerance)
+                for _ in range(CI_RESTARTS):
+                    if not surface.solver.has_converged:
+                        real = surface.at(real.mo, real, self._ci_tolerance)
                 converged = self._has_converged(real, chosen.method)
             if guard.failed:
                 break
@@ -121,15 +128,16 @@ class CASRun:
     @property
     def _ci_tolerance(self) -> float:
         goal = self._goal.times(MARGIN)
-        return min(goal.gradient**2, goal.energy, getattr(self._mc.fcisolver, "conv_tol", np.inf))
+        tolerance = min(goal.gradient**2, goal.energy, getattr(self._mc.fcisolver, "conv_tol", np.inf))
+        return tolerance if self._surface.solver.is_large else CLOSE_ROOTS * tolerance
 
     def _has_converged(self, real: Wavefunction, method: Method) -> bool:
-        """As in PySCF's test, the density matrix must have settled too: the build was made for the last
-        one."""
-        goal, change = self._goal, np.linalg.norm(real.ci.dm1 - self._built_for)
-        return bool(
-            real.norm < goal.gradient and change < 3 * goal.gradient and method.gain(real) < goal.energy / 2
-        )
+        goal = self._goal
+        # This is PySCF's test too. Here it also ensures that the build was made for the right density.
+        has_settled = np.linalg.norm(real.ci.dm1 - self._built_for) < 3 * goal.gradient
+        if not (has_settled and self._surface.solver.has_converged):
+            return False
+        return real.norm < goal.gradient and method.gain(real) < goal.energy / 2
 
     def _misleads(self, last: Wavefunction, proposed: Wavefunction, real: Wavefunction) -> bool:
         if self._surface.solver.followed:  # its energy may rise on the way

@@ -16,7 +16,7 @@ import numpy as np
 from pyscf import lib
 from scipy.linalg import expm
 
-from .ci import CISolver, CIState
+from .ci import CISolver, CIState, energy_of
 from .fitted import FittedIntegrals
 from .real_build import Potentials
 from .scf_error import scf_error
@@ -130,7 +130,7 @@ class CASSurface:
         if tolerance is None:
             assert last is not None
             ci = last.ci
-            energy = core_energy + np.vdot(h1, ci.dm1) + np.vdot(eri, ci.dm2) / 2
+            energy = core_energy + energy_of(h1, eri, ci.dm1, ci.dm2) + ci.rest
         else:
             is_near = last is not None and not self.solver.is_exact and self._is_near(mo, last.mo)
             ci = self.solver.solve(h1, eri, float(core_energy), last.ci if last else None, tolerance, is_near)

@@ -59,9 +59,9 @@ class TwoStep:
     def _relaxed(self, point: Wavefunction) -> tuple[np.ndarray, np.ndarray, float]:
         """The best orbitals for the density matrices of the `point`, the rotation to them, and its gain."""
         if self._latest is None or self._latest[0] is not point:
-            way, start = self._inner.way, self._surface.at(point.mo, point, None)
-            for end in islice(self._inner.path(start), INNER_STEPS):
-                if end.norm <= RELAXED * start.norm:
+            way = self._inner.way
+            for end in islice(self._inner.path(point), INNER_STEPS):
+                if end.norm <= RELAXED * point.norm:
                     break
-            self._latest = point, end.mo, self._inner.way - way, start.energy - end.energy
+            self._latest = point, end.mo, self._inner.way - way, point.energy - end.energy
         return self._latest[1:]

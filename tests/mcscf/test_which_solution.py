@@ -68,6 +68,13 @@ def test_a_root_is_followed_when_it_falls_below_another(ask):
     assert mc.run().e_tot == pytest.approx(singlet.e_tot, abs=1e-6, rel=0)
 
 
+def test_one_of_two_degenerate_roots():
+    mf = solve(scf.ROHF(molecule("N 0 0 0; H 0 0 1.04", spin=2)))
+    mc = accelerate(mcscf.CASSCF(mf, 4, (2, 2)).state_specific_(1)).run()
+    assert mc.converged and len(mc.record) <= 2 and "PySCF" not in str(mc.record)
+    assert mc.e_tot == pytest.approx(mc.casci(mc.mo_coeff, mc.ci, mc.ao2mo())[0], abs=1e-6, rel=0)
+
+
 def test_the_highest_root_of_a_space():
     mc = accelerate(casscf("H 0 0 0; H 0 0 2", "6-31g", 2, 2).state_specific_(3)).run()
     assert mc.converged and mc.e_tot == pytest.approx(
