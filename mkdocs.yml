@@ -13,6 +13,7 @@ nav:
       - Delta-SCF states: delta-scf.md
       - Frequencies and response: frequencies.md
       - Excited states: excited-states.md
+      - CASSCF: casscf.md
       - Other programs: other-programs.md
       - Coupled cluster: coupled-cluster.md
       - Generic solvers: solvers.md
