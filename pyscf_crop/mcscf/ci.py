@@ -97,6 +97,12 @@ class CISolver:
         solvers = getattr(self._solver, "fcisolvers", [self._solver]) if self.is_exact else []
         return all(np.all(solver.converged) for solver in solvers)
 
+    def new_number(self, state: CIState) -> str:
+        """A sentence if the root that is followed has changed its number, and else none."""
+        if not self.followed or state.roots.number == self.followed.asked:
+            return ""
+        return f"The state that began as root {self.followed.asked} is now root {state.roots.number}."
+
     def _density_matrices(self, vector: Any) -> tuple[np.ndarray, np.ndarray]:
         """With the symmetry of real integrals, which the formula for the gradient assumes."""
         dm1, dm2 = self._solver.make_rdm12(vector, self._mc.ncas, self._mc.nelecas)

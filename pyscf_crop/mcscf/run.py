@@ -1,5 +1,6 @@
 """One CASSCF run, in place of PySCF's ``mc1step.kernel``: solve the model, make a real build, and again."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -71,11 +72,12 @@ class CASRun:
             self._log.note("pyscf-crop: PySCF's own solver does this CASSCF, since %s.", reason)
             return by_pyscf(mo, ci0)
         self._require_orthonormal()
-        with blas_threads(len(mo)):
-            result = self._in_model(ci0)
+        solver = CISolver(mc, ci0, self._log)
+        with nullcontext() if solver.is_large else blas_threads(len(mo)):  # a large CI needs its threads
+            result = self._in_model(solver)
         if result is None:
-            best = self._best
-            if best:
+            # PySCF's solver keeps a root's number, so it cannot go on from a root that has changed it.
+            if (best := self._best) and not solver.new_number(best.ci):
                 result = by_pyscf(mc.rotate_mo(best.mo, np.eye(mo.shape[1])), best.ci.vector)
             if result is None or not result[0]:
                 again = by_pyscf(mo, ci0)
@@ -83,11 +85,11 @@ class CASRun:
         self._close(result[0], result[4])
         return result
 
-    def _in_model(self, ci0: Any) -> Result | None:
+    def _in_model(self, solver: CISolver) -> Result | None:
         """None if PySCF's solver has to go on."""
         mc, goal, guard = self._mc, self._goal, Guard(self._mc, self._log, "does this CASSCF")
         with guard:
-            surface = CASSurface(mc, self._start.shape[1], FittedIntegrals(mc), CISolver(mc, ci0, self._log))
+            surface = CASSurface(mc, self._start.shape[1], FittedIntegrals(mc), solver)
             start = surface.begin(
                 predicted(mc, self.path, self._start) if self.path else self._start, LOOSEST
             )
@@ -183,10 +185,7 @@ class CASRun:
     def _result(self, point: Wavefunction, converged: bool) -> Result:
         mc, variables, levels = self._mc, self._variables(point), None
         mo, vector, dm1 = variables["mo"], point.ci.vector, point.ci.dm1
-        if (root := self._surface.solver.followed) and point.ci.roots.number != root.asked:
-            self._remarks.append(
-                f"The state that began as root {root.asked} is now root {point.ci.roots.number}."
-            )
+        self._remarks.append(self._surface.solver.new_number(point.ci))
         if mc.canonicalization:
             core, active = self._surface.split(point.mo)
             change = self._surface.integrals.potentials(core[:, :0], active, dm1 - self._built_for).active

@@ -5,7 +5,7 @@ import pytest
 from helpers import capture_log, molecule, solve
 from pyscf import fci, mcscf, mrpt, scf
 
-from pyscf_crop import accelerate
+from pyscf_crop import accelerate, enable
 
 
 def casscf(atom, basis, orbitals, electrons, **options):
@@ -141,6 +141,19 @@ def test_a_scanner_says_when_the_active_space_changes(capsys):
     scanner(mc.mol)
     accelerate(scanner, stable=True).set(verbose=2)("H 0 0 0; H 0 0 .76")
     assert scanner.record.state_changed and "active space has changed" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_pair_density_functional_theory_under_the_switch():
+    from pyscf import mcpdft
+
+    def job():
+        mf = solve(scf.RHF(molecule("Li 0 0 0; H 0 0 1.6")))
+        return mcpdft.CASSCF(mf, "tPBE", 2, 2, grids_level=0).run(conv_tol=1e-10)
+
+    with enable():
+        ours = job()
+    assert ours.record and ours.e_tot == pytest.approx(job().e_tot, abs=2e-6, rel=0)
 
 
 @pytest.mark.slow
