@@ -54,6 +54,7 @@ def _hops(search: Search, moves: Sequence[Move], patience: int, roams: bool = Fa
         near = [state for state in search.minima if state.energy < search.lowest.energy + NEAR]
         is_from_lowest = not roams or number // len(moves) % 2 == 0
         move(search, search.lowest if is_from_lowest else near[search.random.integers(len(near))])
+        search.recouple()
         yield
         top = search.lowest.energy + max(NEAR, search.window)
         is_new = any(state.energy < top and id(state) not in known for state in search.minima)

@@ -24,6 +24,7 @@ from .margins import AS_LOW, FITTED, HOPELESS, ON_GRID
 from .modes import way_down
 from .moves import SPREAD, Frontier
 from .orientation import Orientation
+from .recoupling import recoupled
 from .spins import Atoms
 
 RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotation is soft
@@ -95,6 +96,7 @@ class Search:
         self._swaps: dict[int, list[Point]] = {}
         self._frontiers: dict[int, Frontier] = {}
         self._patterns: dict[int, Iterator[Point]] = {}
+        self._recoupled: Minimum | None = None
         self._examined: Minimum | None = None  # for being a saddle point
 
     @property
@@ -170,6 +172,13 @@ class Search:
         if self._atoms:
             patterns = self._atoms.polarised(state.point, self.problem.wide_gap, self.random)
             self._hop_to(self.fill(next(self._patterns.setdefault(id(state), patterns)))[0])
+
+    def recouple(self) -> None:
+        """Exchange the spins of two unpaired electrons in the lowest state, unless that has been tried."""
+        while self._atoms and not self.problem.periodic and self.lowest is not self._recoupled:
+            self._recoupled = self.lowest
+            if (point := recoupled(self.surface, self.lowest.point, self._atoms)) is not None:
+                self.hop(self.surface(self.fill(point)[0]))
 
     def hop(self, start: Point, leaves: Minimum | None = None, count: int = 1) -> None:
         """Relax the orbitals from `start`, and keep the minimum if it is a new one.

@@ -74,6 +74,16 @@ class Atoms:
         """The sum of the projectors on the atoms, each with its weight, in the atomic orbitals."""
         return (self._root * weights[self._owners]) @ self._root
 
+    def localised(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A molecule's real `orbitals`, mixed so that each lies on few atoms, and the main atom of each.
+
+        They become the eigenvectors of the operator that gives each atom its index.
+        """
+        lowdin = self._root[0] @ orbitals
+        mixing = np.linalg.eigh(lowdin.T * self._owners @ lowdin)[1]
+        owners = [np.bincount(self._owners, column**2).argmax() for column in (lowdin @ mixing).T]
+        return orbitals @ mixing, np.array(owners, int)
+
     def spin_pattern(self, dm: np.ndarray) -> float:
         """sum m_A . m_B / r_AB over the pairs of atoms. No symmetry changes it, but turning one spin over
         does."""
