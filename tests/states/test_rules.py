@@ -130,10 +130,17 @@ def test_an_artefact_is_named_but_not_taken(route, make):
 
 @both_routes
 @pytest.mark.slow
-def test_a_weak_field_does_not_lead_to_the_artefact(route):
+@pytest.mark.parametrize(
+    ("make", "direction"),
+    [
+        (lambda: scf.UHF(molecule(NO2, spin=1)), [0, 1, 0]),
+        (lambda: scf.RHF(diatomic("N", "N", 2)), [2 / 7, 3 / 7, 6 / 7]),
+    ],
+)
+def test_a_weak_field_does_not_lead_to_the_artefact(route, make, direction):
     def energy(prepare):
-        mf = prepare(scf.UHF(molecule(NO2, spin=1)))
-        h1e = mf.get_hcore() + 1e-3 * mf.mol.intor("int1e_r")[1]
+        mf = prepare(make())
+        h1e = mf.get_hcore() + 1e-3 * np.tensordot(direction, mf.mol.intor("int1e_r"), 1)
         return solve(mf, get_hcore=lambda *_: h1e).e_tot
 
     assert energy(ROUTES[route]) == same(energy(lambda mf: mf))

@@ -46,6 +46,7 @@ class StateChoice:
         self._workspace, self._system, self._problem = workspace, workspace.system, problem
         self._start: Any = None  # the first density that DIIS would have
         self._searched: list[np.ndarray] = []  # the densities of the minima that have been seen
+        self._had_small_gap = False  # at the end of any step
         self._searches_left = (
             0 if problem.fractional and (problem.periodic or not problem.seeks_lowest) else SEARCHES
         )
@@ -82,6 +83,7 @@ class StateChoice:
 
     def is_due(self, step: Step) -> bool:
         """Whether the state that this local `step` goes to calls for a search now."""
+        self._had_small_gap |= step.gap < self._problem.wide_gap
         if not self._searches_left or step.predicted < -SETTLED or not self._is_in_doubt(step):
             return False
         return all(self._system.distance(step.point.dm, dm) > SAME_STATE for dm in self._searched)
@@ -180,7 +182,8 @@ class StateChoice:
         if not step.modelled:  # a model that misleads here is not asked about other states
             return False
         if self._system.capacity(step.point.dm) == 2 and step.gap > self._problem.wide_gap:
-            return False
+            # Sliding off a saddle point can open the gap, and may end on an artefact.
+            return self._had_small_gap and self._has_left_start(step)
         return self._may_hop or self._has_left_start(step)
 
     def _has_left_start(self, step: Step) -> bool:
