@@ -82,7 +82,9 @@ class Run:
         trial: Point | None = present
         if not self.record:
             trial = first_trial(self._workspace, self.problem, call, loop, present, options.precondition)
-        context = Context(call, loop, options, log, len(self.record), present, trial, self.source)
+        context = Context(
+            call, loop, options, log, len(self.record), present, trial, self.source, self.requested
+        )
 
         proposal = self._advance(context)
 

@@ -49,6 +49,13 @@ def test_the_state_of_diis_in_a_few_builds(name):
             assert logged == pytest.approx(overlap_with_guess(mf), abs=1e-3)
 
 
+@pytest.mark.slow
+def test_a_bare_mixer_goes_back_to_the_guess_if_the_plain_step_overshoots():
+    case = replace(CASES["cucl_hard_h1_l1_pbe"], grid_level=1)
+    mf = solve(ROUTES["instance"](case.build()), max_cycle=3)
+    assert mf.diis.record.last[1] < 1e-3 and overlap_with_guess(mf) > 0.9
+
+
 @pytest.mark.parametrize("name", ["carbon_monoxide_valence_h0_l0_pbe", "nitrogen_valence_h0_l0_b3lyp"])
 @pytest.mark.slow
 def test_a_degenerate_electron(name):

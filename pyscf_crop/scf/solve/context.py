@@ -34,6 +34,8 @@ class Context:
         The point to mix in: the `present` one, a restored one, or None at an initial guess.
     source : ndarray or None
         The matrix whose diagonalisation gave the `present` density.
+    requested : ndarray or None
+        The density of a state that is to be held, as the user gave it.
     """
 
     call: Call
@@ -44,3 +46,4 @@ class Context:
     present: Point
     trial: Point | None
     source: np.ndarray | None
+    requested: np.ndarray | None

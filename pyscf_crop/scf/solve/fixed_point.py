@@ -2,15 +2,17 @@
 
 from functools import partial
 
+import numpy as np
+
 from ...mixing.problem import Problem
 from ...mixing.record import Event
-from ...mixing.system import Point
+from ...mixing.system import SAME_STATE, Point
 from ...model.surface import Surface
 from ..pyscf_loop.occupations import Occupations
 from .algorithm import Proposal
 from .context import Context
 from .guarded_mixing import GuardedMixing
-from .steps.stationary import FARTHEST, shared_occupations_step, stationary_step
+from .steps.stationary import FARTHEST, RELEASED, shared_occupations_step, stationary_step
 from .steps.step import Step
 from .workspace import Workspace
 
@@ -40,7 +42,8 @@ class FixedPoint:
                 context.call.mf, workspace.system, problem, present.dm, context.loop.level_shift
             )
         if is_whole:
-            step = self._step_from(present, fill)
+            is_after_plain_step = context.number == 0 and context.loop.cycle
+            step = self._step_from(present, fill, guess=context.requested if is_after_plain_step else None)
         mixed, cycle = self._mixing.mix(context, trial)
         # A guess does not show the occupations of a user's rule.
         if has_model and not is_whole and (trial is not None or problem.known_occupations):
@@ -56,7 +59,11 @@ class FixedPoint:
             return None
         return self._step_from(last, fill, refill=False)
 
-    def _step_from(self, point: Point, fill: Occupations, refill: bool = True) -> Step | None:
+    def _step_from(
+        self, point: Point, fill: Occupations, refill: bool = True, guess: np.ndarray | None = None
+    ) -> Step | None:
+        """Or from the `guess`, if the loop's plain step from that to the `point` has overshot."""
+
         def solve(surface: Surface) -> Step | None:
             if surface.model is None:
                 return None
@@ -67,6 +74,16 @@ class FixedPoint:
                     surface.system.distance(dm, point.dm) > FARTHEST
                 ):  # the level shift is too small to hold it
                     start = surface(dm)
+            if guess is not None and self._has_overshot(guess, point):
+                start = surface(guess)
             return stationary_step(surface, start, fill)
 
         return self._workspace.keeper.on_surface(solve, point, list(self._workspace.history))
+
+    def _has_overshot(self, guess: np.ndarray, point: Point) -> bool:
+        """Whether the `point` is far from any solution and from the `guess`, which has the same electrons."""
+        system = self._workspace.system
+        if point.norm < RELEASED or guess.shape != point.dm.shape or not system.is_idempotent(guess):
+            return False
+        has_same_electrons = abs(system.occupations(guess - point.dm).sum(axis=-1)).max() < 0.5
+        return bool(has_same_electrons and system.distance(guess, point.dm) > SAME_STATE)
