@@ -35,7 +35,7 @@ def real_build(mc: Any, core: np.ndarray, active: np.ndarray, dm1: np.ndarray) -
     """For these orbitals, and the one-particle density matrix of the `active` ones."""
     dms = np.array([2 * core @ core.T, active @ dm1 @ active.T])
     if fitting := own_fitting(mc):
-        vj, vk, pairs = _fitted(fitting, dms, active)
+        vj, vk, pairs = _fitted(fitting, dms, core, active, dm1)
     elif private.has_stored_integrals(mc._scf):
         vj, vk, pairs = _stored(ao2mo.restore(8, private.stored_integrals(mc._scf), len(core)), dms, active)
     else:
@@ -49,13 +49,18 @@ def _pair_densities(active: np.ndarray) -> np.ndarray:
     return (products + products.transpose(0, 2, 1)) / 2
 
 
+def _packed(dms: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The `dms` and the densities of the pairs, for a sum over i >= j."""
+    return lib.pack_tril(np.concatenate([dms, _pair_densities(active)]) * (2 - np.eye(len(active))))
+
+
 def _stored(
     integrals: np.ndarray, dms: np.ndarray, active: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `integrals` are the lower triangle of a symmetric matrix (ij|kl), so every J is a matrix
     product."""
     n = len(active)
-    packed = lib.pack_tril(np.concatenate([dms, _pair_densities(active)]) * (2 - np.eye(n)))
+    packed = _packed(dms, active)
 
     def of_rows(blocks: list[tuple[int, int]]) -> np.ndarray:
         result = np.zeros_like(packed)
@@ -83,9 +88,16 @@ def _direct(mc: Any, dms: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, n
     return matrices[2:4], matrices[:2], matrices[4:]
 
 
-def _fitted(fitting: Any, dms: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    vj, vk = fitting.get_jk(dms, hermi=1)
-    pairs = sum(
-        lib.pack_tril(active.T @ lib.unpack_tril(block) @ active).T @ block for block in fitting.loop()
+def _fitted(
+    fitting: Any, dms: np.ndarray, core: np.ndarray, active: np.ndarray, dm1: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """PySCF builds K far more quickly for a density that has its natural orbitals attached."""
+    numbers, vectors = np.linalg.eigh(dm1)
+    of_core = (
+        lib.tag_array(dms[0], mo_coeff=core, mo_occ=np.full(core.shape[1], 2.0)) if core.size else dms[0]
     )
-    return vj, vk, lib.unpack_tril(pairs)
+    of_active = lib.tag_array(dms[1], mo_coeff=active @ vectors, mo_occ=numbers.clip(0))
+    vk = np.array([fitting.get_jk(dm, with_j=False)[1] for dm in (of_core, of_active)])
+    packed = _packed(dms, active)
+    vj = lib.unpack_tril(sum((packed @ block.T) @ block for block in fitting.loop()))
+    return vj[:2], vk, vj[2:]

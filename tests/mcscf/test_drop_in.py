@@ -41,6 +41,9 @@ JOBS = {
     "stored": bond,
     "direct": direct,
     "fitted": lambda: bond(scf.RHF(molecule(BENT)).density_fit()),
+    "fitted, no core": lambda: mcscf.CASSCF(
+        solve(scf.RHF(molecule("H 0 0 0; H 0 0 1.5")).density_fit()), 2, 2
+    ),
     "fitted Hessian": lambda: bond().approx_hessian(),
     "Kohn-Sham": lambda: bond(ks(molecule(BENT))),
     "ROHF": lambda: mcscf.CASSCF(solve(scf.ROHF(molecule("N 0 0 0; H 0 0 1.5", spin=2))), 4, 4),
