@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
+CASSCF_SOLVER = "_kern"  # the argument of a CASSCF's kernel that takes the solver
 FINALIZE = "_finalize"  # the method that logs and sorts the results of an SCF
 
 
@@ -131,8 +132,18 @@ def hubbard_shells(mf: Any, kpts: np.ndarray) -> list[tuple[float, np.ndarray]]:
 
 
 def reference(method: Any) -> Any:
-    """The SCF object of a coupled-cluster or excited-state object."""
+    """The SCF object of a coupled-cluster, excited-state or CASSCF object."""
     return _get(method, "_scf")
+
+
+def kept_roots(solver: Any) -> list[np.ndarray]:
+    """The CI vectors from which a solver of ``state_specific_`` restarts, whatever it is given."""
+    roots = getattr(solver, "_civec", None)
+    return [] if roots is None else list(roots)
+
+
+def keep_roots(solver: Any, roots: list[np.ndarray]) -> None:
+    solver._civec = roots
 
 
 def diis_nbytes(mixer: Any) -> int:

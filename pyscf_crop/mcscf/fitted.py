@@ -114,7 +114,9 @@ def _rows(array: np.ndarray) -> np.ndarray:
 def _fitting_basis(mc: Any, pairs: OverlappingPairs) -> Any:
     mol, missing = mc.mol, 0.0
     makers = [auxbasis.matched, auxbasis.universal]
-    if not private.has_stored_integrals(mc._scf):  # a direct build is dear, and a richer basis can spare one
+    if not private.has_stored_integrals(
+        private.reference(mc)
+    ):  # a direct build is dear, and a richer basis can spare one
         makers.insert(0, auxbasis.automatic)
     for make in makers:
         aux = make(mol)
@@ -132,6 +134,8 @@ def _missing_bytes(mc: Any, pairs: OverlappingPairs, naux: int) -> float:
     step = 3 * min(BLOCKS, n * nocc * naux) + (n + 2 * nocc) * ncas * naux
     build = (3 + lib.num_threads()) * (ncas * (ncas + 1) // 2 + 4) * n**2
     spare = SHARE * (mc.max_memory - lib.current_memory()[0]) * 1e6
-    if private.has_integrals_in_memory(mc._scf):  # PySCF's transformation would exceed max_memory too
+    if private.has_integrals_in_memory(
+        private.reference(mc)
+    ):  # PySCF's transformation would exceed max_memory too
         spare = max(spare, RESERVED * mc.max_memory * 1e6)
     return 8 * (pairs.count * naux + max(set_up, step + build)) - spare

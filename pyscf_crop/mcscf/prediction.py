@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compat import private
 from ..scf.solution.trajectory import Trajectory, label_of
 
 NEAR = 0.9  # least overlap with the predicted spaces; a start with less is the user's, and is kept
@@ -16,12 +17,12 @@ NEAR = 0.9  # least overlap with the predicted spaces; a start with less is the 
 def extended(mc: Any, path: Trajectory, mo: np.ndarray) -> Trajectory:
     """The `path` with the solution `mo` at the present geometry."""
     core, occupied = np.asarray(mo[:, : mc.ncore]), np.asarray(mo[:, : mc.ncore + mc.ncas])
-    return path.extended(_label(mc), mc._scf.get_ovlp(), core @ core.T + occupied @ occupied.T)
+    return path.extended(_label(mc), private.reference(mc).get_ovlp(), core @ core.T + occupied @ occupied.T)
 
 
 def predicted(mc: Any, path: Trajectory, start: np.ndarray) -> np.ndarray:
     """The orbitals in the predicted spaces that are nearest to those of the `start`."""
-    overlap = mc._scf.get_ovlp()
+    overlap = private.reference(mc).get_ovlp()
     dm = path.predict(_label(mc), overlap, fractional=False)
     if dm is None or mc.frozen is not None or mc.extrasym is not None:
         return start
@@ -36,4 +37,4 @@ def predicted(mc: Any, path: Trajectory, start: np.ndarray) -> np.ndarray:
 
 
 def _label(mc: Any) -> Any:
-    return *label_of(mc._scf, mc.mol), mc.ncore, mc.ncas
+    return *label_of(private.reference(mc), mc.mol), mc.ncore, mc.ncas

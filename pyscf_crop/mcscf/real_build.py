@@ -36,8 +36,10 @@ def real_build(mc: Any, core: np.ndarray, active: np.ndarray, dm1: np.ndarray) -
     dms = np.array([2 * core @ core.T, active @ dm1 @ active.T])
     if fitting := own_fitting(mc):
         vj, vk, pairs = _fitted(fitting, dms, core, active, dm1)
-    elif private.has_stored_integrals(mc._scf):
-        vj, vk, pairs = _stored(ao2mo.restore(8, private.stored_integrals(mc._scf), len(core)), dms, active)
+    elif private.has_stored_integrals(private.reference(mc)):
+        vj, vk, pairs = _stored(
+            ao2mo.restore(8, private.stored_integrals(private.reference(mc)), len(core)), dms, active
+        )
     else:
         vj, vk, pairs = _direct(mc, dms, active)
     return Potentials(vj[0] - vk[0] / 2, vj[1] - vk[1] / 2, pairs)
@@ -83,7 +85,7 @@ def _direct(mc: Any, dms: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, n
     """All in one pass over the integrals."""
     densities = [*dms, *dms, *_pair_densities(active)]
     scripts = ["ijkl,li->kj"] * 2 + ["ijkl,ji->kl"] * (len(densities) - 2)
-    screening = mc._scf.init_direct_scf(mc.mol)
+    screening = private.reference(mc).init_direct_scf(mc.mol)
     matrices = np.array(jk.get_jk(mc.mol, densities, scripts, "int2e", "s8", hermi=1, vhfopt=screening))
     return matrices[2:4], matrices[:2], matrices[4:]
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import fci, gto
 
+from ..compat import private
 from ..compat.overrides import defining_modules, users_method
 
 # A wrapper that changes the energy, such as a solvent, defines one of these methods in another module.
@@ -37,7 +38,9 @@ def obstacle(mc: Any, mo: Any) -> str | None:
     if fitting := own_fitting(mc):
         is_plain = type(fitting).__module__ == "pyscf.df.df" and not users_method(fitting, "get_jk", "loop")
         return None if is_plain else "it has another kind of density fitting"
-    if users_method(mc._scf, "get_jk") or set(defining_modules(mc._scf, "get_jk")) != {"pyscf.scf.hf"}:
+    if users_method(private.reference(mc), "get_jk") or set(
+        defining_modules(private.reference(mc), "get_jk")
+    ) != {"pyscf.scf.hf"}:
         return "the SCF object builds J and K in its own way"
     return None
 

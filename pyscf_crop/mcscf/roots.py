@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from pyscf.mcscf import addons
 
+from ..compat import private
+
 SAME_ROOT = np.sqrt(0.5)  # an overlap that only one root can exceed
 DEGENERATE = 1e-6  # Eh; a mixture of such roots has a residual far below the CI's usual tolerance
 
 
 @dataclass(frozen=True)
-class Roots:
+class RootVectors:
     """The `vectors` by rising energy, and the `number` of the one that is followed."""
 
     vectors: list[np.ndarray]
@@ -32,7 +34,7 @@ class FollowedRoot:
     def of(cls, mc: Any, ci0: Any, determinants: int) -> "FollowedRoot | None":
         solver = mc.fcisolver
         if isinstance(solver, addons.StateSpecificFCISolver) and solver.state:
-            start = ci0 if solver._civec is None else solver._civec
+            start = private.kept_roots(solver) or ci0
             return cls(mc, addons.StateSpecificFCISolver, solver.state, start, determinants)
         if isinstance(solver, addons.StateAverageFCISolver) and not hasattr(solver, "fcisolvers"):
             weighted = np.flatnonzero(solver.weights)
@@ -41,8 +43,8 @@ class FollowedRoot:
         return None
 
     def solve(
-        self, h1: np.ndarray, eri: np.ndarray, last: Roots | None, options: dict[str, Any]
-    ) -> tuple[float, Any, Roots]:
+        self, h1: np.ndarray, eri: np.ndarray, last: RootVectors | None, options: dict[str, Any]
+    ) -> tuple[float, Any, RootVectors]:
         """The energy and the vectors as the user's solver would return them, if the root had kept its
         number."""
         mc, solver = self._mc, self._mc.fcisolver
@@ -64,10 +66,10 @@ class FollowedRoot:
         order.insert(self.asked, number)
         ordered = [vectors[index] for index in order[: solver.nroots]]
         if self._mixin is addons.StateSpecificFCISolver:
-            solver._civec = ordered
-            return energies[number], vectors[number], Roots(list(vectors), number)
+            private.keep_roots(solver, ordered)
+            return energies[number], vectors[number], RootVectors(list(vectors), number)
         solver.e_states = np.asarray(energies)[order[: solver.nroots]]
-        return energies[number] * solver.weights[self.asked], ordered, Roots(list(vectors), number)
+        return energies[number] * solver.weights[self.asked], ordered, RootVectors(list(vectors), number)
 
 
 def _aligned(

@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import lib
 from pyscf.mcscf import mc1step
 
+from ..compat import private
 from ..compat.temporary import attributes
 from ..mixing.record import Cycle, Record
 from ..mixing.trust import is_poor
@@ -194,7 +195,7 @@ class CASRun:
                     mo, vector, None, mc.sorting_mo_energy, mc.natorb, dm1, self._log
                 )
             if mc.natorb:
-                dm1 = np.diag(-mc._eig(-dm1, mc.ncore, mc.ncore + mc.ncas)[0])
+                dm1 = np.diag(mc.mo_occ[mc.ncore : mc.ncore + mc.ncas])
         elif mc.natorb:
             self._log.warn("natorb has no effect without canonicalization. Call mc.cas_natorb_() instead.")
         if mc.chkfile:
@@ -203,7 +204,7 @@ class CASRun:
 
     def _close(self, converged: bool, mo: np.ndarray) -> None:
         mc = self._mc
-        active, overlap = slice(mc.ncore, mc.ncore + mc.ncas), mc._scf.get_ovlp()
+        active, overlap = slice(mc.ncore, mc.ncore + mc.ncas), private.reference(mc).get_ovlp()
         least = least_overlap(self._start[:, active], mo[:, active], overlap)
         parts = [
             f"pyscf-crop: CASSCF {'converged' if converged else 'not converged'},"
@@ -223,7 +224,7 @@ class CASRun:
     def _require_orthonormal(self) -> None:
         """PySCF would go on, and give a wrong energy."""
         mo = self._start
-        error = abs(mo.T @ self._mc._scf.get_ovlp() @ mo - np.eye(mo.shape[1])).max()
+        error = abs(mo.T @ private.reference(self._mc).get_ovlp() @ mo - np.eye(mo.shape[1])).max()
         if not error < ORTHONORMAL:
             raise ValueError(
                 f"The starting orbitals are not orthonormal: their overlaps are off by {error:.1e}. "

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
+from ..compat import private
 from .fitted import FittedIntegrals
 from .recognise import own_fitting
 
@@ -19,7 +20,7 @@ FITTING_ERROR = 0.005
 
 def scf_error(mc: Any, integrals: FittedIntegrals) -> np.ndarray:
     """To be added to the core Hamiltonian. It is zero if the reference does not show the error."""
-    mf, hcore, overlap = mc._scf, mc.get_hcore(), mc._scf.get_ovlp()
+    mf, hcore, overlap = private.reference(mc), mc.get_hcore(), private.reference(mc).get_ovlp()
     is_restricted = np.ndim(mf.mo_occ) == np.ndim(mf.mo_energy) == 1 and np.ndim(mf.mo_coeff) == 2
     if own_fitting(mc) or not is_restricted or len(mf.mo_coeff) != len(hcore):
         return np.zeros_like(hcore)

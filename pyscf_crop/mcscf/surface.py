@@ -16,6 +16,7 @@ import numpy as np
 from pyscf import lib
 from scipy.linalg import expm
 
+from ..compat import private
 from .ci import CISolver, CIState, energy_of
 from .fitted import FittedIntegrals
 from .real_build import Potentials
@@ -78,7 +79,11 @@ class CASSurface:
         self.integrals, self.solver, self.steps = integrals, solver, 0
         self.ncore, self.nocc = mc.ncore, mc.ncore + mc.ncas
         self.allowed = mc.uniq_var_indices(nmo, mc.ncore, mc.ncas, mc.frozen)[:, : self.nocc]
-        self.overlap, self._hcore, self._nuclear = mc._scf.get_ovlp(), mc.get_hcore(), mc.energy_nuc()
+        self.overlap, self._hcore, self._nuclear = (
+            private.reference(mc).get_ovlp(),
+            mc.get_hcore(),
+            mc.energy_nuc(),
+        )
         self._small_rotation, self._square = mc.small_rot_tol, lib.square_mat_in_trilu_indices(mc.ncas)
         self._correction: Correction | None = None
         self.fock, self._scf_error = self._hcore, scf_error(mc, integrals)
