@@ -34,7 +34,7 @@ from .common import print_row
 CONTENDERS = {
     "pyscf": lambda mc: mc,
     "approx_hessian": lambda mc: mc.approx_hessian(),
-    "newton": lambda mc: mc.newton(),
+    "newton": lambda mc: mc.newton().density_fit() if hasattr(mc, "with_df") else mc.newton(),
     "accelerate": accelerate,
     "stable": lambda mc: accelerate(mc, stable=True),
 }
