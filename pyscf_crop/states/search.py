@@ -90,8 +90,9 @@ class Search:
         self.random, self.window, self._atoms = random or np.random.default_rng(0), window, atoms
         self.first = self.state_at(surface(first.dm))
         self.minima, self.starts, self._free_rotations = [self.first], 0, list(free_rotations)
+        # How far apart the model may put two copies of one state, and the least gain that is worth a build.
         is_on_grid = surface.model is None or surface.model.has_functional
-        self._margin = AS_LOW if is_on_grid else FITTED  # the least gain that is worth a build
+        self._same_energy, self._margin = (ON_GRID, AS_LOW) if is_on_grid else (FITTED, FITTED)
         self._visits: Counter[int] = Counter()
         self._swaps: dict[int, list[Point]] = {}
         self._frontiers: dict[int, Frontier] = {}
@@ -192,7 +193,7 @@ class Search:
         known = (
             other
             for other in self.minima
-            if found.is_like(other, self._margin if other is leaves else ON_GRID)
+            if found.is_like(other, self._margin if other is leaves else self._same_energy)
         )
         if (state := next(known, found)) is found and id(found) not in map(id, self.minima):
             self.minima = sorted([*self.minima, found], key=lambda state: state.energy)

@@ -242,3 +242,9 @@ def test_both_wide_searches_match_fifty_random_starts(name):
     assert energy < case.lowest_known_energy + 1e-5 and solutions(case.build(), window=0)[0].energy == same(
         energy
     )
+
+
+@pytest.mark.slow
+def test_without_a_grid_states_two_millihartree_apart_are_told_apart():
+    case = next(case for case in suite("hard") if case.name == "h2o_stretched_core_guess")
+    assert solve(accelerate(case.build(), lowest=True)).e_tot < case.lowest_known_energy + 1e-3
