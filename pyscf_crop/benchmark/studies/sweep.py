@@ -256,6 +256,10 @@ def findings(ours: RunOutcome, diis: RunOutcome) -> list[str]:
     return found
 
 
+def is_behind(ours: RunOutcome, accelerated: RunOutcome) -> bool:
+    return accelerated.converged and not (ours.converged or ours.error)
+
+
 def compare(seed: int) -> dict[str, RunOutcome]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -268,9 +272,7 @@ def summary(route: str, jobs: list[dict[str, RunOutcome]]) -> str:
         ours, diis = outcomes[route], outcomes["DIIS"]
         tally.update(findings(ours, diis))
         tally["converged"] += ours.converged
-        tally["fails where accelerate converges"] += outcomes["accelerate"].converged and not (
-            ours.converged or ours.error
-        )
+        tally["fails where accelerate converges"] += is_behind(ours, outcomes["accelerate"])
         tally["raised"] += bool(ours.error)
         tally["lower"] += ours.converged and diis.converged and ours.energy < diis.energy - 1e-3
         tally["rose by 0.1 Eh"] += ours.rise > 0.1
@@ -290,7 +292,7 @@ def main(first: int, count: int, processes: int = 1) -> None:
             jobs.append(outcomes)
             diis = outcomes["DIIS"]
             for route, outcome in outcomes.items():
-                found = findings(outcome, diis)
+                found = findings(outcome, diis) + ["behind"] * is_behind(outcome, outcomes["accelerate"])
                 if (found and route != "DIIS") or count == 1:
                     print(seed, route, *found, draw(seed), f"\n    {outcome}\n    DIIS: {diis}", flush=True)
     for route in ROUTES:
