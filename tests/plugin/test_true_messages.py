@@ -50,6 +50,8 @@ def test_maximum_overlap_in_a_restricted_open_shell(spin):
 
 @pytest.mark.parametrize("route", ["instance", "accelerate"])
 def test_the_gap_is_that_of_the_final_orbitals(route):
+    if "gap" not in solve(scf.RHF(molecule())).scf_summary:
+        pytest.skip("this PySCF notes no gap")
     mf = solve(ROUTES[route](ks(molecule("N 0 0 0; H 0 0 1.04"), "lda")))
     gap = mf.mo_energy[mf.mo_occ == 0].min() - mf.mo_energy[mf.mo_occ > 0].max()
     assert gap < 0 and mf.scf_summary["gap"] == pytest.approx(gap * nist.HARTREE2EV)
