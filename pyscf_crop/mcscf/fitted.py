@@ -53,7 +53,7 @@ class FittedIntegrals:
             aux = _fitting_basis(mc, pairs)
             self._tensor = FittedCoulomb(mol.nao, pairs, aux.nao, np.float64)
             self._tensor.compute(aux, orthonormal_fit(aux), least_overlap)
-        self.naux, self.nbytes = self._tensor.naux, self._tensor.nbytes
+        self.naux = self._tensor.naux
 
     def transformed(self, core: np.ndarray, active: np.ndarray) -> Transformed:
         occupied, n, ncore = np.hstack([core, active]), self._size, core.shape[1]
@@ -114,9 +114,8 @@ def _rows(array: np.ndarray) -> np.ndarray:
 def _fitting_basis(mc: Any, pairs: OverlappingPairs) -> Any:
     mol, missing = mc.mol, 0.0
     makers = [auxbasis.matched, auxbasis.universal]
-    if not private.has_stored_integrals(
-        private.reference(mc)
-    ):  # a direct build is dear, and a richer basis can spare one
+    # A direct build is dear, and a richer basis can spare one.
+    if not private.has_stored_integrals(private.reference(mc)):
         makers.insert(0, auxbasis.automatic)
     for make in makers:
         aux = make(mol)
@@ -134,8 +133,7 @@ def _missing_bytes(mc: Any, pairs: OverlappingPairs, naux: int) -> float:
     step = 3 * min(BLOCKS, n * nocc * naux) + (n + 2 * nocc) * ncas * naux
     build = (3 + lib.num_threads()) * (ncas * (ncas + 1) // 2 + 4) * n**2
     spare = SHARE * (mc.max_memory - lib.current_memory()[0]) * 1e6
-    if private.has_integrals_in_memory(
-        private.reference(mc)
-    ):  # PySCF's transformation would exceed max_memory too
+    # Beside such integrals, PySCF's transformation would exceed max_memory too.
+    if private.has_integrals_in_memory(private.reference(mc)):
         spare = max(spare, RESERVED * mc.max_memory * 1e6)
     return 8 * (pairs.count * naux + max(set_up, step + build)) - spare

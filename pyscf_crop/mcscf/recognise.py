@@ -38,9 +38,8 @@ def obstacle(mc: Any, mo: Any) -> str | None:
     if fitting := own_fitting(mc):
         is_plain = type(fitting).__module__ == "pyscf.df.df" and not users_method(fitting, "get_jk", "loop")
         return None if is_plain else "it has another kind of density fitting"
-    if users_method(private.reference(mc), "get_jk") or set(
-        defining_modules(private.reference(mc), "get_jk")
-    ) != {"pyscf.scf.hf"}:
+    mf = private.reference(mc)
+    if users_method(mf, "get_jk") or set(defining_modules(mf, "get_jk")) != {"pyscf.scf.hf"}:
         return "the SCF object builds J and K in its own way"
     return None
 

@@ -20,7 +20,7 @@ FEWEST, MOST = 6, 24  # products
 SETTLED = 0.5  # a residual of this share of the lowest eigenvalue leaves no doubt of its sign
 
 
-def random_rotation(mol: Any, surface: CASSurface, mo: np.ndarray, seed: int) -> np.ndarray:
+def random_rotation(mol: Any, surface: CASSurface, mo: np.ndarray) -> np.ndarray:
     """It keeps the point group, and turns the partners of a degenerate irrep alike.
 
     The random numbers belong to the atomic orbitals, so the result does not depend on the orbitals' signs.
@@ -31,7 +31,7 @@ def random_rotation(mol: Any, surface: CASSurface, mo: np.ndarray, seed: int) ->
     lowdin = (vectors * np.sqrt(abs(values))) @ vectors.T @ mo
     for name, functions in blocks:
         family = name[0] if mol.groupname == "SO3" else name.rstrip("xy")
-        numbers = np.random.default_rng([seed, crc32(family.encode())]).normal(size=(functions.shape[1],) * 2)
+        numbers = np.random.default_rng([0, crc32(family.encode())]).normal(size=(functions.shape[1],) * 2)
         own = functions.T @ lowdin
         rotation += own.T @ numbers @ own[:, : surface.nocc]
     return rotation * surface.allowed
@@ -52,7 +52,7 @@ def way_down(mol: Any, surface: CASSurface, point: Wavefunction, relaxes_ci: boo
         return metric(moved.residual - point.residual, -0.5).reshape(1, -1) / STEP
 
     search = Davidson(product, point.residual.size)
-    new = metric(random_rotation(mol, surface, point.mo, 0)).reshape(1, -1)  # mostly the soft rotations
+    new = metric(random_rotation(mol, surface, point.mo)).reshape(1, -1)  # mostly the soft rotations
     while len(search.basis) < MOST and search.extend(new):
         roots = search.roots(1)
         if roots.values[0] < NEGATIVE:

@@ -18,9 +18,9 @@ from .recognise import own_fitting
 FITTING_ERROR = 0.005
 
 
-def scf_error(mc: Any, integrals: FittedIntegrals) -> np.ndarray:
+def scf_error(mc: Any, integrals: FittedIntegrals, hcore: np.ndarray, overlap: np.ndarray) -> np.ndarray:
     """To be added to the core Hamiltonian. It is zero if the reference does not show the error."""
-    mf, hcore, overlap = private.reference(mc), mc.get_hcore(), private.reference(mc).get_ovlp()
+    mf = private.reference(mc)
     is_restricted = np.ndim(mf.mo_occ) == np.ndim(mf.mo_energy) == 1 and np.ndim(mf.mo_coeff) == 2
     if own_fitting(mc) or not is_restricted or len(mf.mo_coeff) != len(hcore):
         return np.zeros_like(hcore)

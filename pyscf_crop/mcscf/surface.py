@@ -86,7 +86,7 @@ class CASSurface:
         )
         self._small_rotation, self._square = mc.small_rot_tol, lib.square_mat_in_trilu_indices(mc.ncas)
         self._correction: Correction | None = None
-        self.fock, self._scf_error = self._hcore, scf_error(mc, integrals)
+        self.fock, self._scf_error = self._hcore, scf_error(mc, integrals, self._hcore, self.overlap)
 
     def split(self, mo: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The core and the active orbitals."""
