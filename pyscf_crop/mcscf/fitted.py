@@ -39,7 +39,6 @@ class FittedIntegrals:
 
     def __init__(self, mc: Any) -> None:
         mol, self._size = mc.mol, mc.mol.nao
-        least_overlap = abs(np.linalg.eigvalsh(mol.intor("int1e_ovlp"))[0]) + 1e-14
         pairs = OverlappingPairs(mol, NEGLIGIBLE)
         if fitting := own_fitting(mc):
             naux = fitting.get_naoaux()
@@ -52,7 +51,7 @@ class FittedIntegrals:
         else:
             aux = _fitting_basis(mc, pairs)
             self._tensor = FittedCoulomb(mol.nao, pairs, aux.nao, np.float64)
-            self._tensor.compute(aux, orthonormal_fit(aux), least_overlap)
+            self._tensor.compute(aux, orthonormal_fit(aux))
         self.naux = self._tensor.naux
 
     def transformed(self, core: np.ndarray, active: np.ndarray) -> Transformed:

@@ -31,8 +31,8 @@ def obstacle(mc: Any, mo: Any) -> str | None:
             return f"{min(others)} changes {method}"
     if mc.max_cycle_macro < 1:
         return "max_cycle_macro allows no cycle"
-    if np.iscomplexobj(mo) or np.iscomplexobj(mc.get_hcore()):
-        return "the orbitals or the Hamiltonian are complex"
+    if np.iscomplexobj(mo):
+        return "the orbitals are complex"
     if not isinstance(mc.mol, gto.Mole) or not mc.mol.natm or mc.mol.omega or len(mo) != mc.mol.nao:
         return "the integrals are not those of a molecule"
     if fitting := own_fitting(mc):

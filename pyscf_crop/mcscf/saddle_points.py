@@ -10,6 +10,7 @@ from zlib import crc32
 import numpy as np
 
 from ..linalg.davidson import Davidson
+from ..linalg.powers import power
 from .super_ci import SuperCI
 from .surface import CASSurface, Wavefunction
 
@@ -27,8 +28,7 @@ def random_rotation(mol: Any, surface: CASSurface, mo: np.ndarray) -> np.ndarray
     """
     blocks = zip(mol.irrep_name, mol.symm_orb, strict=True) if mol.symmetry else [("A", np.eye(len(mo)))]
     rotation = np.zeros(surface.allowed.shape)
-    values, vectors = np.linalg.eigh(surface.overlap)
-    lowdin = (vectors * np.sqrt(abs(values))) @ vectors.T @ mo
+    lowdin = power(surface.overlap, 0.5) @ mo
     for name, functions in blocks:
         family = name[0] if mol.groupname == "SO3" else name.rstrip("xy")
         numbers = np.random.default_rng([0, crc32(family.encode())]).normal(size=(functions.shape[1],) * 2)

@@ -17,6 +17,7 @@ from pyscf import lib
 from scipy.linalg import expm
 
 from ..compat import private
+from ..model.interface import NotApplicable
 from .ci import CISolver, CIState, energy_of
 from .fitted import FittedIntegrals
 from .real_build import Potentials
@@ -86,6 +87,8 @@ class CASSurface:
         )
         self._small_rotation, self._square = mc.small_rot_tol, lib.square_mat_in_trilu_indices(mc.ncas)
         self._correction: Correction | None = None
+        if np.iscomplexobj(self._hcore):
+            raise NotApplicable("the Hamiltonian is complex")
         self.fock, self._scf_error = self._hcore, scf_error(mc, integrals, self._hcore, self.overlap)
 
     def split(self, mo: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..linalg.powers import power
 from ..mixing.system import Point, System, adjoint
 from ..model.frontier import DEPENDENT, levels_and_orbitals
 from ..model.spin import PAULI
@@ -44,8 +45,7 @@ class Atoms:
         self._system, n = system, mol.nao
         self.has_spinors = system.shape[-1] != n
         self._overlap = system.overlap[:, :n, :n]
-        values, vectors = np.linalg.eigh(self._overlap)
-        self._root = (vectors * np.sqrt(abs(values))[:, None]) @ adjoint(vectors)
+        self._root = power(self._overlap, 0.5)
         self._owners = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
         coords, self._electrons, self._spin = mol.atom_coords(), mol.nelectron, mol.spin
         distances = np.linalg.norm(coords - coords[:, None], axis=-1)

@@ -56,11 +56,11 @@ class FittedCoulomb:
     def nbytes(self) -> int:
         return self.tensor.nbytes + (0 if self._pending is None else self._pending.nbytes)
 
-    def compute(self, aux: Any, fit: np.ndarray, least_overlap: float) -> None:
-        """Compute the integrals. `fit` is T, and `least_overlap` the lowest eigenvalue of the overlap."""
+    def compute(self, aux: Any, fit: np.ndarray, least_overlap: float = 0.0) -> None:
+        """Compute the integrals. `fit` is T. It is applied at once, unless the lowest eigenvalue of the
+        overlap is given and shows that rounding the integrals is harmless."""
         rounding = np.finfo(np.float32).eps / 2
-        is_harmless = rounding * np.linalg.norm(fit, axis=0).max() / np.sqrt(least_overlap) < AMPLIFIED
-        if is_harmless and self._dtype is np.float32:
+        if rounding * np.linalg.norm(fit, axis=0).max() < AMPLIFIED * np.sqrt(least_overlap):
             self._pending = fit
 
         def fill(atom: int) -> None:

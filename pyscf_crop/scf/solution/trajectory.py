@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.powers import power
 from ...mixing.system import SAME_STATE, adjoint
 
 DEPTH = 8  # geometries; at 0.5 fs a step, more gain nothing
@@ -41,7 +42,7 @@ class Trajectory:
 
     def extended(self, label: Any, overlap: np.ndarray, dm: np.ndarray, depth: int = DEPTH) -> "Trajectory":
         """With this point. The earlier ones go if it is of another molecule or state, or far away."""
-        density = (root := _power(overlap, 0.5)) @ dm @ root
+        density = (root := power(overlap, 0.5)) @ dm @ root
         kept, jump, has_two_spins = 0, 0.0, dm.ndim > overlap.ndim
         if self._is_near(label, overlap) and density.shape == self.densities[-1].shape:
             change, full = (abs(np.linalg.eigvalsh(m)).max() for m in (density - self.densities[-1], density))
@@ -72,7 +73,7 @@ class Trajectory:
         if not fractional:
             vectors = np.linalg.eigh(density)[1]
             density = (vectors * np.linalg.eigvalsh(last)[..., None, :]) @ adjoint(vectors)
-        return (root := _power(overlap, -0.5)) @ density @ root
+        return (root := power(overlap, -0.5)) @ density @ root
 
     def _is_near(self, label: Any, overlap: np.ndarray) -> bool:
         if not self.overlaps or label != self.label or overlap.shape != self.overlaps[-1].shape:
@@ -110,8 +111,3 @@ def jump_message(mol: Any, number: int, jump: float, may_search: bool) -> str:
 def label_of(mf: Any, mol: Any) -> Any:
     """What must be equal for two geometries to belong to one trajectory."""
     return mol.elements, mol.ao_loc.tolist(), mol.nelectron, mol.spin, getattr(mf, "xc", None)
-
-
-def _power(overlap: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(overlap)
-    return (vectors * abs(values[..., None, :]) ** exponent) @ adjoint(vectors)
