@@ -2,7 +2,8 @@
 
 Usage: pyscf-crop-bench --study active [JOBS] [CONTENDERS]
 
-JOBS is all, even, odd, direct, or names with commas between them; even and odd leave out the direct ones.
+JOBS is all, even, odd, direct, large, or names with commas between them; even and odd leave out the direct
+ones. The large active spaces are not among all.
 CONTENDERS are from pyscf, approx_hessian, newton, accelerate and stable. In their place, "inner" compares
 L-BFGS and CROP as the iteration in the model.
 
@@ -12,11 +13,13 @@ Each run has a process of its own, and begins from the same orbitals. Its time l
 import multiprocessing
 import resource
 from dataclasses import dataclass
+from itertools import count
 from statistics import geometric_mean, median
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from ... import accelerate
 from ...linalg.crop import crop_update
@@ -28,7 +31,7 @@ from ...mcscf.one_step import CI_RESIDUAL, LONGEST, PAIRS, Goal, OneStep
 from ...mcscf.super_ci import SuperCI
 from ...mcscf.surface import CASSurface, Wavefunction
 from ..cases import Case, InputError
-from .active_jobs import JOBS, ActiveJob
+from .active_jobs import JOBS, LARGE_SPACES, ActiveJob
 from .common import print_row
 
 CONTENDERS = {
@@ -47,6 +50,7 @@ class CASOutcome:
     converged: bool
     energy: float
     builds: int  # real builds, or PySCF's transformations of the integrals
+    ci_products: int  # not counted in an average over several spins
     seconds: float
     overlap: float
     megabytes: float  # the process's peak
@@ -93,7 +97,14 @@ def _casscf(job: ActiveJob, results: dict[str, np.ndarray]) -> Any:
 
 
 def measure(contender: str, job: ActiveJob, results: dict[str, np.ndarray], mo: np.ndarray) -> CASOutcome:
-    mc, cycles = CONTENDERS[contender](_casscf(job, results)), [0]
+    mc, cycles, products = CONTENDERS[contender](_casscf(job, results)), [0], count()
+
+    class Counted:
+        def contract_2e(self, *args: Any, **kwargs: Any) -> Any:
+            next(products)
+            return super().contract_2e(*args, **kwargs)  # type: ignore[misc]
+
+    lib.set_class(mc.fcisolver, (Counted, type(mc.fcisolver)))
     mc.dump_flags()  # which imports modules
     start = perf_counter()
     mc.kernel(mo, callback=lambda variables: cycles.append(variables["imacro"]))
@@ -101,13 +112,25 @@ def measure(contender: str, job: ActiveJob, results: dict[str, np.ndarray], mo: 
     builds = len(set(cycles)) if not hasattr(mc, "record") else sum(np.diff(cycles) != 0)
     overlap = least_overlap(mo[:, active], mc.mo_coeff[:, active], mc._scf.get_ovlp())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return CASOutcome(bool(mc.converged), float(mc.e_tot), int(builds), seconds, overlap, peak)
+    return CASOutcome(
+        bool(mc.converged), float(mc.e_tot), int(builds), next(products), seconds, overlap, peak
+    )
 
 
 def compare(jobs: list[ActiveJob], contenders: list[str]) -> None:
     """Ratios are to the first of the `contenders`."""
     found: list[tuple[ActiveJob, list[CASOutcome]]] = []
-    print_row("job", "solver", "converged", "energy/Eh", "builds", "seconds", "least overlap", "peak MB")
+    print_row(
+        "job",
+        "solver",
+        "converged",
+        "energy/Eh",
+        "builds",
+        "CI products",
+        "seconds",
+        "least overlap",
+        "peak MB",
+    )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for job in jobs:
             prepared = pool.apply(prepare, (job,))
@@ -115,7 +138,13 @@ def compare(jobs: list[ActiveJob], contenders: list[str]) -> None:
             for contender in contenders:
                 found[-1][1].append(run := pool.apply(measure, (contender, *prepared)))
                 name = f"{job.name} ({prepared[0].electrons},{prepared[0].orbitals})"
-                numbers = f"{run.energy:.8f}", run.builds, f"{run.seconds:.2f}", f"{run.overlap:.2f}"
+                numbers = (
+                    f"{run.energy:.8f}",
+                    run.builds,
+                    run.ci_products,
+                    f"{run.seconds:.2f}",
+                    f"{run.overlap:.2f}",
+                )
                 print_row(name, contender, run.converged, *numbers, round(run.megabytes))
     for index, contender in enumerate(contenders):
         print(contender + ":", _summary([(job, runs[index], runs[0]) for job, runs in found]))
@@ -180,10 +209,11 @@ def inner_iterations(jobs: list[ActiveJob]) -> None:
 def main(names: str = "all", contenders: str = "pyscf,approx_hessian,newton,accelerate") -> None:
     quick = [job for job in JOBS if job.integrals != "direct"]
     sets = {"all": list(JOBS), "even": quick[::2], "odd": quick[1::2], "direct": list(JOBS[len(quick) :])}
-    sets |= {job.name: [job] for job in JOBS}
+    every = (*JOBS, *LARGE_SPACES)
+    sets |= {"large": list(LARGE_SPACES)} | {job.name: [job] for job in every}
     if unknown := (set(names.split(",")) - set(sets)) | (set(contenders.split(",")) - {*CONTENDERS, "inner"}):
         raise InputError(f"active: {min(unknown)!r} is no job or contender; see --study active --help")
-    jobs = [job for job in JOBS if any(job is other for name in names.split(",") for other in sets[name])]
+    jobs = [job for job in every if any(job is other for name in names.split(",") for other in sets[name])]
     if "inner" in contenders.split(","):
         inner_iterations(jobs)
     else:

@@ -191,3 +191,11 @@ JOBS = (
     ),
     ActiveJob("pyridine_direct", ring("NCCCCC"), TZVP, 6, 6, "C 2pz,N 2pz", integrals="direct"),
 )
+# In these the CI is the main cost.
+LARGE_SPACES = (
+    ActiveJob("decapentaene", polyene(10), "6-31g", 10, 10, PI),
+    ActiveJob("n2_valence", bond("N", "N", 1.3), DZ, 10, 10, "natural"),
+    ActiveJob("acetylene", "C 0 0 .62; C 0 0 -.62; H 0 .1 1.7; H 0 0 -1.7", DZ, 10, 10, "natural"),
+    ActiveJob("h12", [("H", (0, 0.3 * (i % 2), 1.3 * i)) for i in range(12)], "6-31g", 12, 12, "H 1s"),
+    ActiveJob("ethylene", polyene(2), "6-31g", 12, 12, "natural"),
+)
