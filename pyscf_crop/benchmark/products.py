@@ -17,8 +17,11 @@ class Cost:
 
 
 @contextmanager
-def measured(mf: Any) -> Iterator[Cost]:
-    """The time of the block, and the densities to which `mf` gives the response in it."""
+def measured(mf: Any, builds_too: bool = False) -> Iterator[Cost]:
+    """The time of the block, and the densities to which `mf` gives the response in it.
+
+    MP2 takes its products from ``get_veff``, so it needs `builds_too`.
+    """
     cost, plain = Cost(), type(mf)
 
     class Counted:
@@ -32,6 +35,10 @@ def measured(mf: Any) -> Iterator[Cost]:
                 return response(dm)
 
             return product
+
+        def get_veff(self, *args: Any, **kwargs: Any) -> Any:
+            cost.products += builds_too
+            return super().get_veff(*args, **kwargs)  # type: ignore[misc]
 
     lib.set_class(mf, (Counted, plain))
     start = perf_counter()

@@ -23,6 +23,7 @@ LOOP = (
 GET_FOCK = ("cycle", "level_shift_factor")  # and from that of get_fock
 TO_THE_SCF_LOOP = 20  # frames from a mixer: get_fock, and the mixins and wrappers around both
 TO_RUN_DIIS = 5  # frames from here: the mixer's own, and a subclass or wrapper or two
+TO_CPHF = 10  # frames from a response product: the gradient's own function, and the Krylov solver
 # These functions look a cell's SCF object up by its exact class, and so refuse any mixin.
 EXACT_CLASS = {
     ("pyscf.pbc.tools.k2gamma", "k2gamma"),
@@ -107,6 +108,14 @@ def calling_run_diis() -> RunDIIS | None:
             solves_lambda = frame.f_back is not None and "lambda" in _module(frame.f_back)
             owner = arguments[frame.f_code.co_varnames[0]]
             return RunDIIS(owner, arguments["istep"], arguments.get("normt", 0.0), solves_lambda)
+    return None
+
+
+def right_hand_side_of_cphf() -> Any:
+    """The ``h1`` of PySCF's solver for the Z-vector equation, if that is among the callers."""
+    for frame in _callers(TO_CPHF):
+        if frame.f_code.co_name == "solve_nos1" and _module(frame) in ("pyscf.scf.cphf", "pyscf.scf.ucphf"):
+            return frame.f_locals.get("h1")
     return None
 
 

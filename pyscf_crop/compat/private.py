@@ -136,6 +136,13 @@ def reference(method: Any) -> Any:
     return _get(method, "_scf")
 
 
+def with_reference(method: Any, mf: Any) -> Any:
+    """A shallow copy of such a `method` that has this SCF object."""
+    other = lib.view(method, type(method))
+    other._scf = mf
+    return other
+
+
 def kept_roots(solver: Any) -> list[np.ndarray]:
     """The CI vectors from which a solver of ``state_specific_`` restarts, whatever it is given."""
     roots = getattr(solver, "_civec", None)

@@ -166,8 +166,9 @@ def accelerate(
 
     Parameters
     ----------
-    mf : SCF, CASSCF, Hessian, polarizability, excited-state or coupled-cluster object
+    mf : SCF, CASSCF, Hessian, polarizability, NMR, excited-state, MP2 or coupled-cluster object
         It is changed in place. An SCF may be molecular or periodic. Coupled cluster gets a `VectorCROPDIIS`.
+        MP2 and excited states pass the solver on to their gradients, which may also be given here.
         A CASSCF gets another solver and a ``record``, and has only the option `stable`.
     early_stop : bool
         End the run when the gradient is under ``conv_tol_grad`` and the energy still to be gained under
@@ -180,8 +181,8 @@ def accelerate(
     stable : bool
         Go on from a saddle point until the solution is a local minimum, which need not be the lowest.
     response : bool
-        Use the response model in the ``Hessian()``, ``Polarizability()``, ``TDA()``, ``TDHF()``,
-        ``TDDFT()`` and ``CASSCF()`` of `mf`.
+        Use the response model in the ``Hessian()``, ``Polarizability()``, ``NMR()``, ``TDA()``,
+        ``TDHF()``, ``TDDFT()``, ``MP2()`` and ``CASSCF()`` of `mf`.
     lowest : bool
         Search widely for other solutions, and end at the lowest one found, which is also stable. The method,
         the spin, the point group and ``irrep_nelec`` are kept. No search can prove a solution the lowest.
@@ -235,7 +236,7 @@ def accelerate(
     if not isinstance(mf, scf.hf.SCF):
         raise TypeError(
             "accelerate needs a PySCF SCF, CASSCF or coupled-cluster object, or one for a Hessian, a "
-            f"polarizability or excited states, not {type(mf).__name__}"
+            f"polarizability, NMR, excited states or MP2, not {type(mf).__name__}"
         )
     given = {"early_stop": early_stop, "cheap_start": cheap_start, "extrapolate": extrapolate}
     given |= {"stable": stable, "response": response, "lowest": lowest, "follow_diis": follow_diis}

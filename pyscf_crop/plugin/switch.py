@@ -1,6 +1,6 @@
 """`enable` and `disable`: what `accelerate` gives, for every SCF object of the process.
 
-The mixer comes through PySCF's class attributes. The rest comes through wrappers of five entry points of its
+The mixer comes through PySCF's class attributes. The rest comes through wrappers of the entry points of its
 base classes, which lend an object the mixins for the length of a run.
 """
 
@@ -24,6 +24,8 @@ from .responses import mixin_for
 RESPONSES = (
     ("pyscf.hessian.rhf", "HessianBase"),
     ("pyscf.tdscf.rhf", "TDBase"),
+    ("pyscf.mp.mp2", "MP2Base"),
+    ("pyscf.prop.nmr.rhf", "NMR"),
     ("pyscf.mcscf.mc1step", "CASSCF"),
 )
 GUESSES = ("pyscf.scf.atom_hf", "pyscf.scf.atom_ks", "pyscf.scf.atom_hf_pp")  # the atoms of an initial guess
@@ -179,7 +181,8 @@ def _with_solver(original: Callable[..., None]) -> Callable[..., None]:
     def __init__(method: Any, *args: Any, **kwargs: Any) -> None:
         original(method, *args, **kwargs)
         mf = vars(method).get("base") or private.reference(method)
-        if _settings and (mf._crop_settings if isinstance(mf, Accelerated) else _settings[-1]).response:
-            mixin_for(method).added_to(method)
+        mixin = mixin_for(method) if _settings else None
+        if mixin and (mf._crop_settings if isinstance(mf, Accelerated) else _settings[-1]).response:
+            mixin.added_to(method)
 
     return __init__

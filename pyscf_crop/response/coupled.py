@@ -71,7 +71,7 @@ class Coupled:
         )
         return max(int((0.9 * max_memory - lib.current_memory()[0]) * 1e6 / each), 3)
 
-    def solve(self, right: np.ndarray, fixed: np.ndarray | None = None) -> Solution:
+    def solve(self, right: np.ndarray, fixed: np.ndarray | None = None, warns: bool = True) -> Solution:
         """For the right-hand sides b, and amplitudes that are `fixed` among the occupied orbitals."""
         amplitudes = np.zeros_like(right) if fixed is None else fixed.copy()
         residual = self._residual(right, amplitudes, 0.0 if fixed is None else self._modelled(amplitudes))
@@ -101,7 +101,7 @@ class Coupled:
         if contraction < 1 or (not history and (norms <= before).all()):  # the model is known to help
             amplitudes += (step := self._correction(residual))
             potential += self._modelled(step)
-        if len(rows):
+        if len(rows) and warns:
             message = NOT_CONVERGED % (self._max_cycle, errors.max(), self.tolerance)
             self._log.info(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -153,14 +153,13 @@ class Coupled:
         lengths = np.linalg.norm(vectors, axis=(1, 2))[:, None, None] + 1e-300
         vectors = vectors / lengths
         densities = pairs.densities(vectors[:, 0], (self._sign or 1) * vectors[:, -1])
-        matrices = np.reshape(
-            self._response(densities[0] if pairs.restricted else densities), densities.shape
-        )
+        matrices = np.reshape(self.response(densities[0] if pairs.restricted else densities), densities.shape)
         sides = [matrices] if self._sign else [matrices, matrices.swapaxes(-1, -2)]
         return np.stack([pairs.elements(side) for side in sides], axis=1) * lengths
 
     @cached_property
-    def _response(self) -> Any:
+    def response(self) -> Any:
+        """From densities to their real potentials. A caller that has its own may set it."""
         pairs, hermi = self._pairs, {1: 1, -1: 2, None: 0}[self._sign]
         occupations = pairs.holes * (1.0 + pairs.restricted)
         if pairs.restricted:

@@ -1,4 +1,4 @@
-"""Mixins for PySCF's Hessian objects, and for the polarizability objects of pyscf-properties."""
+"""Mixins for PySCF's Hessian objects, and for the polarizability and NMR objects of pyscf-properties."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ import numpy as np
 from pyscf import lib
 
 from ..compat import private
+from ..model.interface import Method
 from .coupled import Coupled
 from .mixin import ResponseMixin
 from .pairs import Pairs, obstacle
 from .perturbation import DOING, model_for, perturbed, solve_response, users_tolerance
 
-PYSCF_TOLERANCE = 1e-9  # the default conv_tol of a polarizability object
+PYSCF_TOLERANCE = 1e-9  # the default conv_tol of a polarizability or NMR object
 
 
 class AcceleratedHessian(ResponseMixin):
@@ -97,6 +98,24 @@ class AcceleratedPolarizability(ResponseMixin):
         )
         tensor = -np.einsum("xij,syji->xy", dipole, np.reshape(found.dm1, (-1, *dipole.shape)))
         return (tensor + tensor.T) / 2
+
+
+class AcceleratedNMR(ResponseMixin):
+    def solve_mo1(self, *args: Any, **kwargs: Any) -> Any:
+        """As that of pyscf-properties: the orbitals and their Fock matrix to first order in the field."""
+        mf = private.reference(self)
+        reason = obstacle(mf)
+        if args or kwargs or self.cphf is not True:
+            reason = "it was given terms of its own"
+        elif not reason and not Method.of(mf).has_exchange:
+            reason = "without exact exchange they are not coupled"
+        if self.steps_aside(DOING, reason, "solve_mo1"):
+            return super().solve_mo1(*args, **kwargs)
+        h1, s1 = np.asarray(self.get_fock(mf.make_rdm1())), self.get_ovlp(self.mol)
+        h1, s1 = ((matrix - matrix.swapaxes(-1, -2)) / 2 for matrix in (h1, s1))  # removes their rounding
+        tolerance = None if self.conv_tol == PYSCF_TOLERANCE else self.conv_tol
+        found = solve_response(mf, h1, s1, conv_tol=tolerance, max_cycle=self.max_cycle_cphf)
+        return found.mo1, found.mo_e1
 
 
 def _overlap(mol: Any, gradient: np.ndarray, atom: int) -> np.ndarray:

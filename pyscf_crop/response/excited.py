@@ -17,6 +17,7 @@ from ..compat.temporary import attributes
 from ..model.molecule.free_rotations import STILL, free_rotations
 from ..support import checks
 from .eigenproblem import NEARLY_ZERO, Excitations
+from .gradients import WithGradients
 from .mixin import ResponseMixin
 from .pairs import PairModel, Pairs, obstacle
 from .spectrum import SPARE, Operators, Spectrum
@@ -34,7 +35,7 @@ INCOMPLETE = (
 )
 
 
-class AcceleratedTD(ResponseMixin):
+class AcceleratedTD(WithGradients, ResponseMixin):
     converged: Any
     nstates: int
     _keys: ClassVar[set[str]] = {"positive_eig_threshold"}  # or PySCF reports it as overwritten

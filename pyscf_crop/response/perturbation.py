@@ -156,11 +156,11 @@ def perturbed(
     return solution, [f[..., holes].swapaxes(-1, -2) for f, holes in zip(fock, pairs.holes, strict=True)]
 
 
-def model_for(mf: Any, pairs: Pairs, log: Any) -> PairModel:
+def model_for(mf: Any, pairs: Pairs, log: Any, doing: str = DOING) -> PairModel:
     """With the solvent wherever PySCF's own products have it, as in a Hessian."""
     solvent = getattr(mf, "with_solvent", None)
     responds = getattr(solvent, "equilibrium_solvation", False)
-    return PairModel(mf, pairs, log, DOING, solvent=solvent if responds else None)
+    return PairModel(mf, pairs, log, doing, solvent=solvent if responds else None)
 
 
 def users_tolerance(mf: Any) -> float | None:

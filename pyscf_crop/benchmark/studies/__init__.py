@@ -10,7 +10,8 @@ from importlib import import_module
 from ..cases import InputError
 
 STUDIES = (
-    *("accuracy", "active", "coupled_cluster", "downstream", "excitations", "frequencies", "inner_iteration"),
+    *("accuracy", "active", "coupled_cluster", "downstream", "excitations", "frequencies", "gradients"),
+    "inner_iteration",
     *("missed_roots", "near_roots", "references", "related", "size", "solver_collection", "solvers", "sweep"),
     *("trajectories", "verdicts", "whole_jobs"),
 )
