@@ -94,6 +94,11 @@ class Method:
         return bool(self.short or (self.omega and self.long))
 
     @property
+    def exact_exchange(self) -> float:
+        """Its largest share, at any range."""
+        return max(self.short, self.long * bool(self.omega))
+
+    @property
     def wide_gap(self) -> float:
         """The HOMO-LUMO gap from which the state of a closed shell gives no cause for doubt."""
-        return WIDE_GAP + COULOMB * max(self.short, self.long * bool(self.omega))
+        return WIDE_GAP + COULOMB * self.exact_exchange

@@ -68,6 +68,7 @@ class ResponseModel:
         self._resolved = _resolved_part(system, dependent)
         method = Method.of(mf)
         self.has_functional, self._usual_attraction = method.xc_type is not None, method.wide_gap - WIDE_GAP
+        self.exact_exchange = method.exact_exchange
         self.lacks = lacking(
             mf, self._interaction, isinstance(self._spin, Spinors), self._resolved is not None
         )

@@ -28,13 +28,16 @@ def diis_path(
         yield point, float(np.sqrt(surface.system.squared_length(point.dm - before.dm)))
 
 
-def end_of_diis(surface: Surface, fill: Fill, start: Point) -> tuple[Point, bool]:
+def end_of_diis(
+    surface: Surface, fill: Fill, start: Point, is_known: Callable[[Point], bool] | None = None
+) -> tuple[Point, bool]:
     """Where PySCF's DIIS goes from `start`, up to where its state is clear, and whether it gets so far.
 
-    It takes at least one step, since filling the lowest levels may leave even a solution.
+    It takes at least one step, since filling the lowest levels may leave even a solution. It stops early at a
+    point that `is_known`.
     """
     for point, _ in diis_path(surface, fill, start, PYSCF_SPACE, PYSCF_CYCLES):
-        if point.norm < CLEAR:
+        if point.norm < CLEAR or (is_known and is_known(point)):
             return point, True
     return point, False
 

@@ -161,7 +161,12 @@ def solutions(
         raise TypeError(f"solutions needs a PySCF SCF object, not {type(mf).__name__}")
     window, effort = checks.number("window", window, 0), checks.number("effort", effort, 0)
     search = WideSearch(
-        "solutions", window, effort, checks.integer("seed", seed, 0), checks.flag("progress", progress)
+        "solutions",
+        window,
+        effort,
+        checks.integer("seed", seed, 0),
+        checks.flag("progress", progress),
+        lists_states=True,
     )
     require_searchable(mf, "solutions")
     collection, complete = Collection(mf, search), True

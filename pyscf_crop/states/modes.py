@@ -109,18 +109,22 @@ class ModeSearch:
         return space.converge(ROOTS, self.hessian.precondition, _is_converged, ROUNDS)
 
 
-def way_down(hessian: Hessian, model: Response) -> np.ndarray | None:
-    """The rotation along a clearly negative mode of the `model`, or None. It proves nothing."""
+def way_down(hessian: Hessian, model: Response) -> tuple[float, np.ndarray | None]:
+    """The `model`'s lowest eigenvalue, and the rotation along its mode if that is clearly negative.
+
+    It proves nothing.
+    """
 
     def is_clear(roots: Roots) -> np.ndarray:
         return roots.norms < np.maximum(abs(roots.values) / 4, MODEL_ERROR)
 
     if hessian.is_empty:
-        return None
+        return np.inf, None
     space = hessian.subspace(model)
     space.extend(hessian.starts()[:ROOTS])
     roots, _ = space.converge(1, hessian.precondition, is_clear, ROUNDS)
-    return _of_usual_angle(hessian.rotation(roots.vectors[0])) if roots.values[0] < -MODEL_ERROR / 2 else None
+    value = float(roots.values[0])
+    return value, _of_usual_angle(hessian.rotation(roots.vectors[0])) if value < -MODEL_ERROR / 2 else None
 
 
 def _of_usual_angle(rotation: np.ndarray) -> np.ndarray:

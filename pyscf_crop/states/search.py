@@ -35,6 +35,8 @@ STEPS_AHEAD = 5  # like its last, that a relaxation is expected to take
 # grows with that distance.
 FAR_STEP = 3e-3
 SAME_SPINS = 0.03  # relative difference of two patterns of spins that relaxing them further could remove
+LITTLE_EXCHANGE = 0.3  # a share that covers the usual hybrids; the energy is about linear in them at a half
+UNPAIRED_ATOM = 0.5  # the spin population from which an atom holds an unpaired electron of its own
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Search:
         The distinct states seen so far, the lowest first.
     starts : int
         The hops so far.
+    curvature : float
+        The lowest eigenvalue of the orbital Hessian, at the state that was last checked for a saddle point.
     """
 
     def __init__(
@@ -99,6 +103,7 @@ class Search:
         self._patterns: dict[int, Iterator[Point]] = {}
         self._recoupled: Minimum | None = None
         self._examined: Minimum | None = None  # for being a saddle point
+        self.curvature = 0.0
 
     @property
     def lowest(self) -> Minimum:
@@ -108,6 +113,13 @@ class Search:
     def swaps_between_irreps(self) -> bool:
         """Whether there is a point group, and the user has left the electrons of each irrep open."""
         return self._system.has_symmetry and self.problem.free_occupations
+
+    @property
+    def has_few_minima(self) -> bool:
+        """The same as the function of that name, for the lowest state."""
+        return bool(
+            self._atoms and has_few_minima(self.surface, self.problem, self._atoms, self.lowest.point.dm)
+        )
 
     def on(self, surface: Surface, first: Point) -> "Search":
         """A new search of the same kind."""
@@ -128,8 +140,11 @@ class Search:
         return [state for state in self.minima if state.energy < self.first.energy - self._margin]
 
     def follow_diis(self, start: Point) -> None:
-        """Hop to where PySCF's DIIS would go from `start`."""
-        self.hop(end_of_diis(self.surface, self.fill, start)[0])
+        """Hop to where PySCF's DIIS would go from `start`, unless it falls into a known aufbau state."""
+        known = [state for state in self.minima if state.orbitals.homo_lumo_gap > 0]
+        end, _ = end_of_diis(self.surface, self.fill, start, lambda point: bool(self._next_to(point, known)))
+        if not self._next_to(end, known):
+            self.hop(end)
 
     def refill(self) -> None:
         """Fill the lowest levels and relax, for as long as the lowest state breaks the aufbau rule."""
@@ -147,7 +162,8 @@ class Search:
         while self.lowest is not self._examined:
             self._examined, point = self.lowest, self.surface(self.lowest.point.dm)
             hessian = Hessian(self._system, point, self._free_rotations, step=FAR_STEP)
-            if (rotation := way_down(hessian, partial(_response, self.surface, point))) is not None:
+            self.curvature, rotation = way_down(hessian, partial(_response, self.surface, point))
+            if rotation is not None:
                 for sign in (1, -1):
                     self._hop_to(rotated(self._system, point.dm, sign * rotation), leaves=self._examined)
 
@@ -227,10 +243,14 @@ class Search:
                 break
             if number >= 2 and energy - STEPS_AHEAD * gain > self.lowest.energy + self.window + HOPELESS:
                 return None
-            for state in known:
-                if system.squared_length(point.dm - state.point.dm) < SAME_STATE**2:
-                    return state
+            if state := self._next_to(point, known):
+                return state
         return self.state_at(point)
+
+    def _next_to(self, point: Point, states: list[Minimum]) -> Minimum | None:
+        """The first of the `states` from which the `point` has only turned a little."""
+        length = self._system.squared_length
+        return next((state for state in states if length(point.dm - state.point.dm) < SAME_STATE**2), None)
 
     def _forecast(self, state: Minimum, start: Point) -> float:
         """Roughly how far above the `state` a hop from `start` will end. The potential screens the
@@ -244,12 +264,15 @@ class Search:
     def is_closed_shell(self, state: Minimum) -> bool:
         return is_closed_shell(self._system, self.problem, state.point.dm)
 
+    def has_opposite_spins(self, state: Minimum) -> bool:
+        return bool(self._atoms and self._atoms.have_opposite_spins(state.point.dm))
+
     def may_have_neighbours(self, state: Minimum) -> bool:
         """Whether other states may lie close: some have been seen, spins can be turned, or electrons moved.
 
         The gap counts too: orbitals that are spread over several atoms hide the attraction within each.
         """
-        if len(self.minima) > 1 or (self._atoms and self._atoms.have_opposite_spins(state.point.dm)):
+        if len(self.minima) > 1 or self.has_opposite_spins(state):
             return True
         return (
             state.orbitals.homo_lumo_gap < self.problem.wide_gap or self.frontier(state).low_excitations > 0
@@ -272,6 +295,17 @@ def is_closed_shell(system: System, problem: Problem, dm: np.ndarray) -> bool:
     if len(dm) == 2:
         return system.distance(dm[:1], dm[1:]) < SAME_STATE
     return system.capacity(dm) == 2 or not problem.has_spin
+
+
+def has_few_minima(surface: Surface, problem: Problem, atoms: Atoms, dm: np.ndarray) -> bool:
+    """Whether `dm` is a molecule's open shell in UKS, with little exact exchange, and with too few magnetic
+    atoms to have several patterns of spins."""
+    model, system = surface.model, surface.system
+    if not model or model.exact_exchange > LITTLE_EXCHANGE or problem.periodic or system.open_shell:
+        return False
+    if len(dm) != 2 or is_closed_shell(system, problem, dm):
+        return False
+    return bool((abs(atoms.spins(dm)) > UNPAIRED_ATOM).sum() <= 2)
 
 
 def _response(surface: Surface, point: Point, dm: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from pyscf_crop.scf.solve.steps.step import Step
 from pyscf_crop.states.exploration import explore_briefly
 from pyscf_crop.states.moves import Frontier
 from pyscf_crop.states.search import Search
+from pyscf_crop.states.spins import Atoms
 
 both_routes = pytest.mark.parametrize("route", ["instance", "accelerate"])
 
@@ -165,3 +166,29 @@ def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(
 
     reference, mf = solve(job(), irrep_nelec=term_of_diis), solve(ROUTES[route](job()))
     assert reference.converged and mf.converged and mf.e_tot < reference.e_tot + 1e-3
+
+
+def searched(mf):
+    """The default search about the solution of DIIS."""
+    surface, fill = on_surface(solve(mf))
+    search = Search(surface, fill, surface.centre, fill.problem, atoms=Atoms(mf.mol, surface.system))
+    explore_briefly(search)
+    return search
+
+
+@pytest.mark.slow
+def test_a_stiff_radical_in_dft_gets_no_hops():
+    search = searched(ks(cation(), "b3lyp"))
+    assert search.may_have_neighbours(search.lowest) and search.starts == 0
+
+
+@pytest.mark.slow
+def test_a_soft_radical_in_dft_gets_two_hops_and_in_hartree_fock_more():
+    mol = molecule("O 0 0 0; H 0 0 1", spin=1)  # whose shell turns freely
+    assert searched(ks(mol, "b3lyp")).starts == 2 and searched(scf.UHF(mol)).starts >= 5
+
+
+@pytest.mark.slow
+def test_three_magnetic_atoms_get_the_full_search_in_dft():
+    search = searched(ks(molecule("H 0 0 0; H 0 0 2.6; H 0 2.9 0", spin=1), "b3lyp"))
+    assert not search.has_few_minima and search.starts >= 5

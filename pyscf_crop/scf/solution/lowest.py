@@ -40,6 +40,8 @@ def require_searchable(mf: Any, name: str) -> None:
 class WideSearch:
     """Its options are those of `solutions`. It is called by this `name` in messages.
 
+    Unless it `lists_states`, it needs only the lowest one.
+
     Attributes
     ----------
     survey : Survey
@@ -51,6 +53,7 @@ class WideSearch:
     effort: float = 1.0
     seed: int = 0
     progress: bool = True
+    lists_states: bool = False
     survey: Survey | None = None
 
     def go_to_lowest(self, mf: Any, analysis: Analysis, try_lower: TryLower) -> Analysis:
@@ -59,7 +62,9 @@ class WideSearch:
         for rounds_left in reversed(range(ROUNDS)):
             analysis = self._with_model(mf, analysis)
             survey = Survey(analysis, mf.e_tot, max(self.window, WINDOW), random)
-            survey.explore(self.survey, self.effort / (2 if self.survey else 1), self.progress)
+            survey.explore(
+                self.survey, self.effort / (2 if self.survey else 1), self.progress, self.lists_states
+            )
             self.survey, search = survey, survey.search
             others = [state for state in search.minima if state is not search.first]
             built = _built(survey, others[:CHECKED], mf.e_tot)

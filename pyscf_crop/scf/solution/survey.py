@@ -47,13 +47,15 @@ class Survey:
         atoms, surface = Atoms(mf.mol, system), Surface(system, analysis.point, analysis.model)
         self.search = Search(surface, self._fill, analysis.point, problem, random, window, atoms)
 
-    def explore(self, earlier: "Survey | None", effort: float, progress: bool) -> None:
+    def explore(self, earlier: "Survey | None", effort: float, progress: bool, lists_states: bool) -> None:
         """Go on from an `earlier` survey, if any. If the model fails, the states so far remain."""
         with self._analysis.guard, blas_threads(self._analysis.system.shape[-1]):
             if earlier:
                 self.search.take_over(earlier.search)
             bar: Any = {"desc": "Searching for states", "unit": "hop", "delay": LONG, "leave": False}
-            for _ in tqdm(explore_widely(self.search, effort), disable=None if progress else True, **bar):
+            for _ in tqdm(
+                explore_widely(self.search, effort, lists_states), disable=None if progress else True, **bar
+            ):
                 pass
 
     def free_model(self) -> None:

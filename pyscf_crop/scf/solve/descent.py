@@ -104,7 +104,7 @@ class Descent:
             if may_damp and (start := damped_start(surface, fill, plain)) is not plain:
                 step = first_step(surface, self._first_region(start, fill), fill, plain)
                 # Among close states, the long way from the plain step more often ends in the lowest.
-                if not self._choice.is_among_close_states(surface, step):
+                if not self._choice.is_among_close_states(context.call.mf.mol, surface, step):
                     return step
             return first_step(surface, self._first_region(plain, fill), fill, plain)
 

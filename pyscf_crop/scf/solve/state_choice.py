@@ -26,7 +26,7 @@ from ...states.margins import ON_GRID
 from ...states.moves import Frontier
 from ...states.orientation import Orientation
 from ...states.rules import may_have_open_d_or_f_shell
-from ...states.search import Minimum, Search, is_closed_shell
+from ...states.search import Minimum, Search, has_few_minima, is_closed_shell
 from ...states.spins import Atoms
 from ..pyscf_loop.occupations import Occupations
 from .context import Context
@@ -71,9 +71,16 @@ class StateChoice:
 
         return self._workspace.keeper.on_surface(look, centre, shift=fill.shift_in_problem)
 
-    def is_among_close_states(self, surface: Surface, step: Step) -> bool:
-        """Whether the `step` goes to an open shell with a small gap or a low excitation."""
-        if is_closed_shell(self._system, self._problem, step.point.dm):
+    def is_among_close_states(self, mol: Any, surface: Surface, step: Step) -> bool:
+        """Whether the `step` goes to an open shell with a small gap or a low excitation, and many minima."""
+        system, dm = self._system, step.point.dm
+        if is_closed_shell(system, self._problem, dm):
+            return False
+        if (
+            step.solved
+            and system.shape[-1] == mol.nao
+            and has_few_minima(surface, self._problem, Atoms(mol, system), dm)
+        ):
             return False
         if not (step.solved and step.aufbau) or step.gap < self._problem.wide_gap:
             return True
