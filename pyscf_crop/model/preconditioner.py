@@ -12,6 +12,7 @@ import numpy as np
 
 from ..mixing.rotations import LEAST_GAP, Orbitals
 from ..mixing.system import System
+from ..support.threads import product
 from .precision import single
 
 Pairs = Callable[[np.ndarray], Any]  # the Coulomb integrals of `pair_products`, for some occupied orbitals
@@ -27,7 +28,7 @@ class CoulombPreconditioner:
         for vectors, filling, own in zip(orbitals.vectors, orbitals.occupations, orbitals.gaps, strict=True):
             full = filling[0] > 0
             self._vectors.append((vectors[0][:, full], vectors[0][:, ~full]))
-            occupied, empty = (single(system.x[0] @ part) for part in self._vectors[-1])
+            occupied, empty = (single(product(system.x[0], part)) for part in self._vectors[-1])
             self._empty.append(empty)
             self._pairs.append(pairs(occupied))
             gaps.append(own[0][full][:, ~full])
@@ -41,7 +42,7 @@ class CoulombPreconditioner:
         )
         scale = np.linalg.norm(rest) or 1.0
         solution = self._split(scale * self._solve(single(rest / scale)).astype(float))
-        half = np.array([[i @ k @ a.T] for (i, a), k in zip(self._vectors, solution, strict=True)])
+        half = np.array([[product(i, k, a.T)] for (i, a), k in zip(self._vectors, solution, strict=True)])
         return self._system.symmetric_part(half - half.swapaxes(-1, -2)).ravel()
 
     def _solve(self, rest: np.ndarray) -> np.ndarray:

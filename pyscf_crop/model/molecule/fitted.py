@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from ...support.threads import parallel_map, product, workers
 from ..precision import single
@@ -27,6 +28,7 @@ WEAK = 0.003
 SCREENING = 0.03  # Eh; with less, its Coulomb response is weaker than that of exchange and correlation
 NATURAL = 1.5  # natural auxiliary functions for each basis function, at most; about 1 is usual
 AMPLIFIED = 3e-4  # the relative error that rounding the integrals may cause; a third of the fitting error
+RIDGE = 1e-13  # keeps the overlaps of single-precision vectors positive, however dependent they are
 WORK = 2**19  # elements in a work array that stays in the cache
 
 
@@ -256,11 +258,19 @@ def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     of the time of all eigenvectors, which no threads would shorten. NumPy would work in double precision.
     """
     factor = pivoted_root(gram, WEAK / 100)[:, : most + most // 4]
-    basis = linalg.qr(product(gram, factor / np.linalg.norm(factor, axis=0)), mode="economic")[0]
+    basis = single(_orthonormal(product(gram, factor / np.linalg.norm(factor, axis=0)).astype(float)))
     driver = "evd" if basis.shape[1] > 1 else "ev"  # in SciPy 1.12, "evd" fails on a single element
     strengths, turn = linalg.eigh(product(basis.T, gram, basis), driver=driver)
     kept = np.flatnonzero(strengths > WEAK)[-most:]
-    return strengths[kept], basis @ turn[:, kept]
+    return strengths[kept], product(basis, turn[:, kept])
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """By the Cholesky factor of their overlaps. Unlike QR, that is nearly all products, which threads
+    share."""
+    columns = columns / np.linalg.norm(columns, axis=0)
+    overlaps = product(columns.T, columns) + RIDGE * np.eye(columns.shape[1])
+    return product(columns, lapack.dtrtri(linalg.cholesky(overlaps))[0]) if len(overlaps) else columns
 
 
 def _multiply(integrals: np.ndarray, fit: np.ndarray, out: np.ndarray) -> None:

@@ -37,6 +37,7 @@ from .three_centre import (
 MANY_ELECTRONS = 180  # from so many on, hypercontracted exchange takes under a third of the time of fitted
 POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis function
 NO_EXCHANGE = 1e-5  # a share of exact exchange that is left out
+ROUNDING = 1e-6  # of the largest change of a density; single precision loses a part that is smaller
 HALF_TRANSFORMED = 0.4  # of the Coulomb tensor; a half-transformed one up to this size is worth its memory
 ACCURACY, HYPERCONTRACTED_ACCURACY = 0.001, 0.01  # with a stored Coulomb tensor, and without
 
@@ -188,12 +189,20 @@ class MolecularInteraction:
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
         assert self._exchange
-        spins = zip(self._exchange_changes, _by_spin(change[:, 0].real), strict=True)
-        result = _by_spin(np.array([exchange(spin) for exchange, spin in spins], change.dtype))
-        if np.iscomplexobj(change):
-            for matrix, channel in zip(result, change[:, 0].imag, strict=True):
-                if channel.any():
-                    matrix += 1j * self._exchange.exchange(channel, -1)
+        # In a closed shell, the spin's real parts and the charge's imaginary part are only rounding.
+        rounding = ROUNDING * abs(change).max()
+        real, imaginary = (
+            part * (abs(part).max(axis=(1, 2), keepdims=True) > rounding)
+            for part in (change[:, 0].real, change[:, 0].imag)
+        )
+        spins, matrices = _by_spin(real), list[np.ndarray]()
+        for index, exchange in enumerate(self._exchange_changes):
+            is_like_alpha = index == 1 and not real[1].any()
+            matrices.append(matrices[0] if is_like_alpha else exchange(spins[index]))
+        result = _by_spin(np.array(matrices, change.dtype))
+        for matrix, channel in zip(result, imaginary, strict=True):
+            if channel.any():
+                matrix += 1j * self._exchange.exchange(channel, -1)
         return result[:, None]
 
     def _fitted_coulomb(self, basis: str, fitting: Any) -> tuple[FittedCoulomb, np.ndarray]:
