@@ -24,4 +24,4 @@ def basis_files_are_read_once():
 @pytest.fixture
 def model_at_once(monkeypatch):
     """A tiny closed shell in Hartree-Fock gets the model, as a larger one would."""
-    monkeypatch.setattr("pyscf_crop.scf.solve.model_keeper.FEW_FUNCTIONS", 0)
+    monkeypatch.setattr("pyscf_crop.scf.solve.model_keeper.model_pays", lambda *_: True)

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from helpers import cation, ks, matrices, molecule, solve
-from pyscf import dft, lib
+from pyscf import dft, lib, scf
 
 from pyscf_crop import accelerate
 from pyscf_crop.model.molecule import exchange_change, fitted, grid
 from pyscf_crop.model.molecule.auxbasis import universal
 from pyscf_crop.model.molecule.three_centre import OverlappingPairs, orthonormal_fit
+from pyscf_crop.model.molecule.work import model_pays
 from pyscf_crop.model.response import ResponseModel
 from pyscf_crop.scf.pyscf_loop.recognise import system_of
 from pyscf_crop.scf.solve import descent
@@ -91,3 +92,18 @@ def test_a_users_functional_with_a_name_of_its_own_gets_a_model():
     mf = molecule().RKS().define_xc_(evaluate, "GGA").set(xc="mine", nlc=False)
     assert accelerate(mf).run().converged and mf.diis.record[0].model_steps
     assert mf.e_tot == pytest.approx(molecule().RKS(xc="pbe").kernel(), abs=1e-8, rel=0)
+
+
+@pytest.mark.parametrize(
+    ("functions", "occupied", "fitting", "pays"),
+    [(24, 5, None, False), (114, 21, None, True), (86, 15, 418, False), (240, 50, 1130, True)],
+)
+def test_the_model_pays_for_larger_hartree_fock_jobs(functions, occupied, fitting, pays):
+    assert model_pays(functions, occupied, fitting) is pays
+
+
+def test_a_small_closed_shell_gets_a_model_only_if_its_builds_are_direct():
+    stored, direct = (accelerate(scf.RHF(molecule())) for _ in range(2))
+    direct._is_mem_enough = lambda: False
+    steps = [sum(cycle.model_steps for cycle in solve(mf).diis.record) for mf in (stored, direct)]
+    assert steps[0] == 0 < steps[1]

@@ -7,18 +7,19 @@ from typing import Any, TypeVar
 import numpy as np
 from pyscf import scf
 
+from ...compat import private
 from ...mixing.problem import Problem
 from ...mixing.rotations import Orbitals
 from ...mixing.system import SAME_STATE, Point, System
 from ...model.guard import Guard
 from ...model.interface import NotApplicable
+from ...model.molecule.work import model_pays
 from ...model.response import ResponseModel
 from ...model.surface import Shift, Surface
 from ..pyscf_loop.occupations import Occupations
 from .context import Context
 
 T = TypeVar("T")
-FEW_FUNCTIONS = 40  # up to so many, a Hartree-Fock build takes under a millisecond, and a model's step longer
 
 
 class ModelKeeper:
@@ -113,12 +114,18 @@ class ModelKeeper:
         return self.on_surface(residual, present)
 
     def _builds_are_quick(self, context: Context, problem: Problem, fill: Occupations) -> bool:
-        """Whether a real build costs less than a step in the model, and the state is not in doubt."""
+        """Whether the model would cost more than the builds that it saves, and the state is not in doubt."""
         mf, system, guess = context.call.mf, self.system, context.present
         has_slow_terms = isinstance(mf, scf.hf.KohnShamDFT) or getattr(mf, "with_solvent", None) is not None
         if has_slow_terms or problem.periodic or problem.fractional or context.loop.request.thorough:
             return False
-        return system.shape[-1] <= FEW_FUNCTIONS and has_wide_gap(system, guess, fill)
+        tensor = private.fitted_integrals(getattr(mf, "with_df", None))
+        if tensor is None and not private.has_stored_integrals(
+            mf
+        ):  # they are computed or read for each build
+            return False
+        pays = model_pays(system.shape[-1], max(mf.mol.nelec), None if tensor is None else len(tensor))
+        return not pays and has_wide_gap(system, guess, fill)
 
 
 def has_wide_gap(system: System, guess: Point, fill: Occupations) -> bool:
