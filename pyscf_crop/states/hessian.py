@@ -25,7 +25,7 @@ class Hessian:
 
     The rotations of `generators` turn the whole system, and are left out. With `triplet`, `point` is a
     closed shell given with two spins, which rotate in opposite senses. `step` is that of the finite
-    difference.
+    difference. `orbitals` are those of the `point`, if they are at hand.
     """
 
     def __init__(
@@ -35,10 +35,11 @@ class Hessian:
         generators: list[np.ndarray],
         triplet: bool = False,
         step: float = STEP,
+        orbitals: Orbitals | None = None,
     ) -> None:
         self._system, self._point, self._triplet, self._step = system, point, triplet, step
         self._density = system.orthonormal(point.dm)
-        orbitals = Orbitals(system, point)
+        orbitals = orbitals or Orbitals(system, point)
         spins = slice(1 if triplet else None)
         present = orbitals.present[spins]
         self._vectors = orbitals.vectors[spins]
@@ -83,13 +84,26 @@ class Hessian:
         return bool(np.linalg.norm(self._allowed(np.random.default_rng(0).normal(size=self.size))) < 1e-6)
 
     def starts(self, guesses: np.ndarray | None = None, skipped: int = 0) -> np.ndarray:
-        """The `guesses`, filled up with the smallest gaps after those `skipped`. A random part gives each
-        every symmetry."""
-        diagonal, rng = self.diagonal, np.random.default_rng(skipped)
+        """The `guesses`, filled up with the smallest gaps after those `skipped`."""
+        return self._starts(self.diagonal, guesses, skipped)
+
+    def starts_along(self, excitations: np.ndarray) -> np.ndarray:
+        """The lowest of these excitation energies, which are laid out as the orbitals' gaps are.
+
+        With exact exchange they are far nearer to the diagonal than the gaps, and in another order.
+        """
+        diagonal = np.tile(2 * excitations[self._where], 1 + self._complex)
+        return self._starts(np.where(np.isfinite(diagonal), diagonal, self.diagonal))[:ROOTS]
+
+    def _starts(
+        self, diagonal: np.ndarray, guesses: np.ndarray | None = None, skipped: int = 0
+    ) -> np.ndarray:
+        """A random part gives each every symmetry."""
         indices = np.roll(np.argsort(diagonal), -skipped)[: 2 * ROOTS]
         units = [np.eye(1, self.size, index)[0] for index in indices]
         vectors = np.array([*([] if guesses is None else guesses[:ROOTS]), *units][: 2 * ROOTS])
-        noise = rng.normal(size=vectors.shape) * (diagonal - diagonal.min() + 0.3) ** -2.0
+        noise = np.random.default_rng(skipped).normal(size=vectors.shape)
+        noise *= (diagonal - diagonal.min() + 0.3) ** -2.0
         noise /= np.linalg.norm(noise, axis=1)[:, None]
         return np.array([self._allowed(vector) for vector in vectors + 0.5 * noise])
 

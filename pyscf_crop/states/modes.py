@@ -109,10 +109,10 @@ class ModeSearch:
         return space.converge(ROOTS, self.hessian.precondition, _is_converged, ROUNDS)
 
 
-def way_down(hessian: Hessian, model: Response) -> tuple[float, np.ndarray | None]:
+def way_down(hessian: Hessian, model: Response, excitations: np.ndarray) -> tuple[float, np.ndarray | None]:
     """The `model`'s lowest eigenvalue, and the rotation along its mode if that is clearly negative.
 
-    It proves nothing.
+    The search begins along the lowest `excitations`, and proves nothing.
     """
 
     def is_clear(roots: Roots) -> np.ndarray:
@@ -121,7 +121,7 @@ def way_down(hessian: Hessian, model: Response) -> tuple[float, np.ndarray | Non
     if hessian.is_empty:
         return np.inf, None
     space = hessian.subspace(model)
-    space.extend(hessian.starts()[:ROOTS])
+    space.extend(hessian.starts_along(excitations))
     roots, _ = space.converge(1, hessian.precondition, is_clear, ROUNDS)
     value = float(roots.values[0])
     return value, _of_usual_angle(hessian.rotation(roots.vectors[0])) if value < -MODEL_ERROR / 2 else None

@@ -160,12 +160,15 @@ class Search:
     def leave_saddle(self) -> None:
         """Go down along a negative mode of the orbital Hessian, for as long as the lowest state has one."""
         while self.lowest is not self._examined:
-            self._examined, point = self.lowest, self.surface(self.lowest.point.dm)
-            hessian = Hessian(self._system, point, self._free_rotations, step=FAR_STEP)
-            self.curvature, rotation = way_down(hessian, partial(_response, self.surface, point))
+            state = self._examined = self.lowest
+            point, excitations = self.surface(state.point.dm), self.frontier(state).energies
+            hessian = Hessian(
+                self._system, point, self._free_rotations, step=FAR_STEP, orbitals=state.orbitals
+            )
+            self.curvature, rotation = way_down(hessian, partial(_response, self.surface, point), excitations)
             if rotation is not None:
                 for sign in (1, -1):
-                    self._hop_to(rotated(self._system, point.dm, sign * rotation), leaves=self._examined)
+                    self._hop_to(rotated(self._system, point.dm, sign * rotation), leaves=state)
 
     def shake(self, state: Minimum, spread: float = SPREAD) -> None:
         """Hop by a random rotation."""

@@ -128,6 +128,16 @@ def test_an_artefact_is_named_but_not_taken(route, make):
     assert solve(accelerate(make(), stable=True)).e_tot < usual.e_tot - 1e-3
 
 
+@pytest.mark.slow
+def test_a_way_down_across_a_wide_gap_is_found_wherever_the_molecule_lies():
+    """Its rotation is not among the smallest gaps, but the attraction of electron and hole makes it soft."""
+    for shift in np.arange(6) * 0.37:
+        mol = molecule(NO2, spin=1)
+        mf = accelerate(scf.UHF(mol.set_geom_(mol.atom_coords("Angstrom") + np.array([0, 0, shift]))))
+        log = capture_log(mf, 3)
+        assert solve(mf).converged and "makes equivalent atoms unequal" in log.getvalue()
+
+
 @both_routes
 @pytest.mark.slow
 @pytest.mark.parametrize(
