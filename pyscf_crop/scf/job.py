@@ -1,6 +1,6 @@
 """One call of ``kernel()``: its first run of PySCF's loop, the runs that may follow, and what it reports."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
+from ..compat.temporary import attributes
 from ..mixing.progress import PATIENCE
 from ..states.margins import AS_LOW, SAME_SOLUTION
 from ..states.rules import Aim, aim_of
@@ -198,6 +199,8 @@ class Job:
         lib.logger.note(mf, summary.STALLED)
         check.run.keeper.drop("")
         reached, settings = free_energy(mf), {"diis": True, "DIIS": scf.diis.CDIIS, "diis_file": None}
+        if callable(mf.callback):
+            settings["callback"] = partial(_call_back, mf, mf.callback, mf.diis)
         with Trial(mf, first.dump_chk) as trial:
             run_pyscf(mf, first.density, first.dump_chk, diis_start_cycle=int(first.cycle == 0), **settings)
             self._count(mf, mf.converged, None)
@@ -249,3 +252,9 @@ class Job:
             log.warn(summary.NOT_CONVERGED, summary.UNDONE if self.check.extra_build else stalled)
         if log.verbose >= lib.logger.NOTE:
             log.note("%s", self.summary.line(mf, converged, dm))
+
+
+def _call_back(mf: Any, callback: Callable[[dict], Any], mixer: Any, variables: dict) -> None:
+    """The user's `callback` finds the `mixer` and its record in ``mf.diis``, while PySCF's DIIS runs too."""
+    with attributes(mf, diis=mixer):
+        callback(variables)

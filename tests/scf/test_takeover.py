@@ -114,7 +114,9 @@ def test_a_run_whose_steps_stall_takes_the_path_of_diis(route, make, monkeypatch
     monkeypatch.setattr(Descent, "advance", lambda *args: (first or first.append(advance(*args)) or first)[0])
     plain, mf = solve(make(), conv_tol=1e-12), ROUTES[route](make())
     builds, log, mixer = count_builds(mf), capture_log(mf, 3), mf.diis
+    seen, mf.callback = [], lambda _: seen.append(mf.diis)
     assert solve(mf, max_cycle=20, conv_tol=1e-12).converged and mf.diis is mixer
+    assert seen == [mixer] * mf.cycles
     assert (
         mf.e_tot == pytest.approx(plain.e_tot, abs=1e-10, rel=0) and 20 < mf.cycles <= 20 + plain.cycles + 1
     )
