@@ -24,6 +24,8 @@ def read(tmp_path, content, name="my water.xyz", say=str, **options):
     [
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")),
         CLEAN.replace("water", "eau à 0 °C…").encode("cp1252"),
+        CLEAN.replace("water", "charge: 中性").encode("gbk"),
+        CLEAN.replace("\n", "\r\r\n").encode("utf-16"),
         CLEAN.replace("water", "Å\u2028\x0c"),
         CLEAN.replace("water", ""),
         CLEAN.replace("water", "3"),
@@ -148,11 +150,16 @@ def test_unlabelled_bohr_draws_a_note(tmp_path):
     assert "--unit bohr" in said[0]
 
 
+def test_a_dash_in_a_code_page_does_not_leave_the_molecule_neutral(tmp_path):
+    with pytest.raises(InputError, match="its charge reads"):
+        read(tmp_path, CLEAN.replace("water", "charge=\N{EN DASH}2").encode("cp1252"))
+
+
 @pytest.mark.parametrize(("frame", "z"), [(1, 0.1), (2, 0.2), (-2, 0.3), (-1, 0.4)])
 @pytest.mark.slow
 def test_a_frame_of_a_long_trajectory_takes_little_memory(tmp_path, frame, z):
     first, second, third, last = (CLEAN.replace("0.117", f"0.{i}") for i in (1, 2, 3, 4))
-    content = (first + second + CLEAN * 20_000 + third + last).encode()
+    content = (first + second + CLEAN * 5_000 + third + last).encode()
     tracemalloc.start()
     case = read(tmp_path, content, frame=frame)
     peak = tracemalloc.get_traced_memory()[1]

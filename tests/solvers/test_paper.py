@@ -1,3 +1,4 @@
+import gzip
 import subprocess
 import sys
 from dataclasses import replace
@@ -75,6 +76,14 @@ def test_command_prints_the_table_and_draws_every_figure(tmp_path, monkeypatch, 
 def test_matrix_file_encodings(tmp_path, encoding):
     path = tmp_path / "a.mtx"
     path.write_text("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 3\n2 1 -2\n", encoding)
+    assert problems.large_spd(path).fun(np.ones(2)).tolist() == [0, 2]
+
+
+def test_a_compressed_matrix_file(tmp_path):
+    path = tmp_path / "a.mtx.gz"
+    path.write_bytes(
+        gzip.compress(b"%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 3\n2 1 -2\n")
+    )
     assert problems.large_spd(path).fun(np.ones(2)).tolist() == [0, 2]
 
 

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from ...support.text import lines_of
 from ..cases import InputError
 from .formats import read_with_ase
 from .programs import read_input
-from .structure import Structure, open_text, with_plain_signs
+from .structure import Structure, with_plain_signs
 from .xyz import read_xyz
 
 ASE_SUFFIXES = {".pdb": "proteindatabank", ".sdf": "sdf", ".mol": "mol", ".cif": "cif", ".vasp": "vasp"}
@@ -45,16 +46,14 @@ def read(path: Path, frame: int | None = None, unit: str | None = None) -> Struc
 
 def _is_xyz(path: Path) -> bool:
     """Whatever its name, by the count of atoms that it begins with."""
-    with open_text(path) as file:
-        return file.readline(100).strip().isdecimal()
+    return next(lines_of(path), "").strip().isdecimal()
 
 
 def _add_xtb_state(structure: Structure, folder: Path) -> None:
     """xtb keeps the charge and the unpaired electrons in two files. The geometry's own come first."""
     for name, field in ((".CHRG", "charge"), (".UHF", "spin")):
         if getattr(structure, field) is None and (folder / name).is_file():
-            with open_text(folder / name) as file:
-                text = file.readline(100).strip()
+            text = next(lines_of(folder / name), "").strip()[:100]
             try:
                 setattr(structure, field, int(with_plain_signs(text)))
             except ValueError:

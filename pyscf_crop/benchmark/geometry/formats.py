@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ...support.text import lines_of
 from ..cases import InputError
 from .columns import PDB_NAME
 from .structure import (
     MAX_ATOMS,
     SEVERAL_FRAMES,
     Structure,
-    open_text,
     require_few_atoms,
     signed_number,
     with_plain_signs,
@@ -38,11 +38,10 @@ DIMENSIONS: dict[tuple[bool, ...], int] = {
 
 
 def read_with_ase(path: Path, kind: str, frame: int | None) -> Structure:
-    with open_text(path) as file:
-        frames = _frames(file, kind)
-        chosen = list(
-            deque(frames, -frame) if frame and frame < 0 else islice(frames, (frame or 1) - 1, frame or 2)
-        )
+    frames = _frames(lines_of(path), kind)
+    chosen = list(
+        deque(frames, -frame) if frame and frame < 0 else islice(frames, (frame or 1) - 1, frame or 2)
+    )
     if frame is None and len(chosen) > 1:
         raise InputError(SEVERAL_FRAMES.format(where=""))
     if not chosen or (frame and frame < 0 and len(chosen) < -frame):

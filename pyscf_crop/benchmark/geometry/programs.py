@@ -1,16 +1,17 @@
 """Cartesian geometries in the inputs of Gaussian, ORCA and Turbomole, and in MOL2 files."""
 
 import re
+from itertools import chain, islice
 from pathlib import Path
 
 from pyscf.data import elements, nist
 
+from ...support.text import lines_of
 from ..cases import InputError
 from .structure import (
     MAX_ATOMS,
     Atom,
     Structure,
-    open_text,
     require_few_atoms,
     signed_number,
     with_plain_signs,
@@ -21,8 +22,7 @@ CARTESIAN = "only Cartesian coordinates in the file itself are read from {}; giv
 
 
 def read_input(path: Path, kind: str) -> Structure:
-    with open_text(path) as file:
-        text = file.read(LONGEST + 1)
+    text = "".join(islice(chain.from_iterable(lines_of(path)), LONGEST + 1))
     if len(text) > LONGEST:
         raise InputError(f"it is too large; the benchmark takes at most {MAX_ATOMS} atoms, in 1 MB of text")
     text = "\n".join(line.strip() for line in with_plain_signs(text).splitlines()) + "\n\n"

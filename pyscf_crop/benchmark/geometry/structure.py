@@ -1,10 +1,7 @@
-"""What a geometry file says, and how its text is opened."""
+"""What a geometry file says."""
 
-import codecs
-import io
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from ..cases import InputError
 
@@ -12,12 +9,6 @@ Atom = tuple[str, float, float, float]
 
 MAX_ATOMS = 1000  # in the default basis that is 10 000 functions, and days for each run
 SEVERAL_FRAMES = "several frames{where}; choose one with --frame (1 is the first, -1 the last)"
-MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass
@@ -54,14 +45,3 @@ def signed_number(name: str, text: str) -> float:
 def require_few_atoms(count: int) -> None:
     if count > MAX_ATOMS:
         raise InputError(f"it has {count} atoms, and the benchmark takes at most {MAX_ATOMS}")
-
-
-def open_text(path: Path) -> io.TextIOWrapper:
-    """Only comments may be other than ASCII, so a legacy code page need not be known."""
-    with path.open("rb") as raw:
-        head = raw.read(4096)
-    encoding = next((name for mark, name in MARKS if head.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in head[:2]:
-        encoding = "utf-16-be" if head[0] == 0 else "utf-16-le"
-    doubled = "\r\r\n" in head.decode(encoding, errors="replace")
-    return path.open(encoding=encoding, errors="replace", newline="\n" if doubled else None)

@@ -3,20 +3,19 @@
 import re
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, dropwhile, islice
+from itertools import chain, islice
 from pathlib import Path
 
 from pyscf.data.nist import BOHR
 
+from ...support.text import lines_of
 from ..cases import InputError
 from .columns import WHOLE, Row, atoms_of, is_atom_line
 from .formats import parse_with_ase
 from .structure import (
     SEVERAL_FRAMES,
     Structure,
-    open_text,
     require_few_atoms,
     signed_number,
     with_plain_signs,
@@ -25,8 +24,8 @@ from .structure import (
 Lines = Iterator[tuple[int, str]]
 
 TRAILER = 50  # lines after the atoms that are searched for another frame, or for a charge
-TAIL = 2**20  # bytes; ten frames of the most atoms that are taken
-ASSIGNED = r"""\s*[=:][ \t]*["'(\[]?((?:[+-] ?)?[\d+.-][^\s,;"')\]]*)"""  # is read as a number, or refused
+# This is read as a number, or refused. U+FFFD is what a dash in a Windows code page becomes.
+ASSIGNED = r"""\s*[=:][ \t]*["'(\[]?((?:[+-] ?|\ufffd)?[\d+.-][^\s,;"')\]]*)"""
 ALONE = r"""\s*"?([+-]?\d+(?:\.\d*)?[+-]?)"?(?![\w.+-])"""
 VALUE = f"(?:{ASSIGNED}|{ALONE})"
 KEYS = {
@@ -50,22 +49,7 @@ class Frame:
 
 
 def read_xyz(path: Path, frame: int | None, unit: str | None) -> Structure:
-    if frame and frame < 0:
-        with suppress(InputError):  # the whole file is then read, which gives the error its line number
-            return _structure(_from_end(path, frame), unit)
-    with open_text(path) as file:
-        return _structure(_choose(enumerate(file, start=1), frame), unit)
-
-
-def _from_end(path: Path, frame: int) -> Frame:
-    """Reads only the tail of a long trajectory, from the first line that repeats the file's first."""
-    with open_text(path) as file:
-        first = file.readline()
-        if file.encoding != "utf-8-sig" or path.stat().st_size <= TAIL:
-            raise InputError("it is read from its start")
-        file.seek(path.stat().st_size - TAIL)
-        file.readline()
-        return _choose(enumerate(dropwhile(first.__ne__, file)), frame)
+    return _structure(_choose(enumerate(lines_of(path), start=1), frame), unit)
 
 
 def _structure(chosen: Frame, unit: str | None) -> Structure:

@@ -11,6 +11,7 @@ import scipy.io
 import scipy.sparse
 from scipy.optimize import OptimizeResult
 
+from ...support.text import lines_of
 from ..driver import root
 
 
@@ -134,7 +135,9 @@ def _read_matrix(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"{path}: no such file")
     try:
-        matrix = scipy.sparse.csr_matrix(scipy.io.mmread(_without_mark(path)))
+        is_compressed = path.suffix in (".gz", ".bz2")
+        source = str(path) if is_compressed else io.BytesIO("".join(lines_of(path)).encode())
+        matrix = scipy.sparse.csr_matrix(scipy.io.mmread(source))
     except (OSError, ValueError, RuntimeError, EOFError) as error:
         raise ValueError(f"{path}: not a readable Matrix Market file ({error})") from None
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
@@ -142,14 +145,6 @@ def _read_matrix(path: Path) -> Any:
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{path}: the matrix contains NaN or infinity")
     return matrix
-
-
-def _without_mark(path: Path) -> str | io.BytesIO:
-    """SciPy's reader does not know the byte-order marks that Windows editors write."""
-    with path.open("rb") as file:
-        start = file.read(2)
-    encoding = {b"\xef\xbb": "utf-8-sig", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}.get(start)
-    return io.BytesIO(path.read_text(encoding).encode()) if encoding else str(path)
 
 
 def examples(matrix: Path | None = None) -> list[Example]:
