@@ -39,6 +39,12 @@ def ks(mol, xc="pbe", cls=dft.KS):
     return mf
 
 
+def direct(mf):
+    """Its integrals are not stored, so even a tiny closed shell in Hartree-Fock gets the model."""
+    mf._is_mem_enough = lambda: False
+    return mf
+
+
 def hubbard(u, sites=6):
     mol = gto.M(verbose=0)
     mol.nelectron, mol.incore_anyway = sites, True

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import ROUTES, WATER, cation, energies, ks, molecule, solve
+from helpers import ROUTES, WATER, cation, direct, energies, ks, molecule, solve
 from pyscf import scf, solvent
 from threadpoolctl import ThreadpoolController
 
@@ -86,10 +86,9 @@ def test_newton_is_not_accelerated_in_silence():
 @both_routes
 @pytest.mark.parametrize("max_cycle", [1, 2, 50])
 @pytest.mark.parametrize("cached", [False, True])
-@pytest.mark.usefixtures("model_at_once")
 @pytest.mark.slow
 def test_the_model_is_freed(route, max_cycle, cached):
-    mf, sizes = ROUTES[route](scf.RHF(molecule())), []
+    mf, sizes = ROUTES[route](direct(scf.RHF(molecule()))), []
     if cached:
         s, h1e = mf.get_ovlp(), mf.get_hcore()
         mf.get_ovlp, mf.get_hcore = lambda *_: s, lambda *_: h1e

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import WATER, cation, count_builds, ks, molecule, solve
+from helpers import WATER, cation, count_builds, direct, ks, molecule, solve
 from pyscf import dft, scf, solvent
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -11,8 +11,6 @@ from pyscf_crop import CROPDIIS, accelerate
 from pyscf_crop.benchmark.measure import Meter, Result
 from pyscf_crop.benchmark.studies import accuracy, compact, trajectories
 from pyscf_crop.scf.solution.memory import Memory
-
-pytestmark = pytest.mark.usefixtures("model_at_once")
 
 
 def metered(mf):
@@ -32,9 +30,9 @@ def test_an_early_stop_is_as_accurate_as_diis(name):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: scf.RHF(molecule(symmetry=True)),
+        lambda: direct(scf.RHF(molecule(symmetry=True))),
         lambda: scf.ROHF(cation()),
-        lambda: scf.RHF(molecule()).set(level_shift=0.3),
+        lambda: direct(scf.RHF(molecule())).set(level_shift=0.3),
         lambda: scf.addons.smearing(ks(molecule()), sigma=0.1),
         lambda: solvent.ddCOSMO(scf.RHF(molecule())),
     ],
@@ -53,7 +51,7 @@ def test_an_early_stop_leaves_a_consistent_result(make, tmp_path):
 
 def test_the_users_rule_wins():
     seen = []
-    mf = accelerate(scf.RHF(molecule())).set(
+    mf = accelerate(direct(scf.RHF(molecule()))).set(
         check_convergence=lambda scope: seen.append(None) or len(seen) > 6
     )
     assert solve(mf).converged and len(seen) == 8  # seven cycles and the extra one
@@ -62,15 +60,12 @@ def test_the_users_rule_wins():
 def test_without_a_model_the_rule_is_pyscfs():
     counts = []
     for early_stop in (True, False):
-        mf = accelerate(scf.RHF(molecule()).set(diis=CROPDIIS(precondition=False)), early_stop=early_stop)
+        mf = accelerate(
+            direct(scf.RHF(molecule())).set(diis=CROPDIIS(precondition=False)), early_stop=early_stop
+        )
         builds = count_builds(mf)
         counts.append((solve(mf).e_tot, len(builds)))
     assert counts[0] == pytest.approx(counts[1], abs=1e-12, rel=0)
-
-
-def direct(mf):
-    mf._is_mem_enough = lambda: False
-    return mf
 
 
 @pytest.mark.parametrize(
@@ -114,7 +109,7 @@ def first_residuals(scanner, molecules, **kwargs):
 @pytest.mark.slow
 def test_guesses_improve_along_a_smooth_path(cls):
     path = [at(step) if cls is scf.RHF else at(step, charge=1, spin=1) for step in range(6)]
-    ours, theirs = (accelerate(cls(path[0]), extrapolate=flag).as_scanner() for flag in (True, False))
+    ours, theirs = (accelerate(direct(cls(path[0])), extrapolate=flag).as_scanner() for flag in (True, False))
     assert first_residuals(ours, path)[-1] < 1e-3 * first_residuals(theirs, path)[-1]
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-9, rel=0)
 
@@ -174,7 +169,7 @@ def test_a_scanner_stays_on_an_excited_state():
 
 @pytest.mark.slow
 def test_dynamics_takes_two_builds_a_step():
-    mf, meter = metered(scf.RHF(molecule(basis="sto-3g")))
+    mf, meter = metered(direct(scf.RHF(molecule(basis="sto-3g"))))
     ours = trajectories.dynamics(accelerate(mf), steps=12)
     assert np.allclose(
         ours, trajectories.dynamics(scf.RHF(molecule(basis="sto-3g")), steps=12), rtol=0, atol=1e-7
@@ -190,7 +185,7 @@ def test_options_are_checked(name):
 
 def test_a_term_that_the_energy_lacks_keeps_pyscfs_rule():
     def make():
-        mf = scf.RHF(molecule())
+        mf = direct(scf.RHF(molecule()))
         inner, field = mf.get_fock, 0.05 * mf.mol.intor("int1e_r")[2]
         return mf.set(get_fock=lambda h1e, *args, **kwargs: inner(h1e + field, *args, **kwargs))
 

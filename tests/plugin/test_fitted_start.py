@@ -5,7 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
-from helpers import capture_log, cation, ks, molecule, solve
+from helpers import capture_log, cation, direct, ks, molecule, solve
 from pyscf import df, dft, lib, scf
 
 from pyscf_crop import accelerate
@@ -13,11 +13,7 @@ from pyscf_crop.model.molecule.fitted import FittedCoulomb
 from pyscf_crop.plugin.cheap_start import CheapStart
 from pyscf_crop.plugin.fitted_start import FittedStart
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("model_at_once")]
-
-
-def direct(mf):
-    return mf.set(_is_mem_enough=lambda: False)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -13,7 +13,6 @@ from pyscf import cc, scf
 import pyscf_crop
 from pyscf_crop import CROPDIIS, RCROPDIIS, Record, accelerate
 
-pytestmark = pytest.mark.usefixtures("model_at_once")
 BOTH = pytest.mark.parametrize("route", ["instance", "accelerate"])
 
 
@@ -81,7 +80,7 @@ def test_the_line_names_a_contaminated_doublet_but_no_smeared_one(route):
 
 @BOTH
 def test_the_line_says_why_there_was_no_model(route):
-    line = last_line(ROUTES[route](scf.RHF(molecule())), max_memory=1)
+    line = last_line(ROUTES[route](ks(molecule())), max_memory=1)
     assert "had no response model: it does not fit in max_memory" in line
 
 
@@ -129,7 +128,7 @@ def test_a_copy_or_pickle_made_during_a_bare_run_runs_by_itself():
 
 
 @BOTH
-@pytest.mark.parametrize("make", [lambda: scf.RHF(molecule()), lambda: scf.ROHF(cation())])
+@pytest.mark.parametrize("make", [lambda: ks(molecule()), lambda: scf.ROHF(cation())])
 def test_the_record_has_the_loops_energies_and_gradients(route, make):
     seen, mf = [], ROUTES[route](make())
     solve(mf, callback=lambda loop: seen.append((loop["e_tot"], loop["norm_gorb"])), conv_check=False)

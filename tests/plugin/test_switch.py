@@ -10,7 +10,7 @@ import ase.build
 import ase.optimize
 import numpy as np
 import pytest
-from helpers import cation, count_builds, ks, molecule, solve
+from helpers import cation, count_builds, direct, ks, molecule, solve
 from pyscf import hessian, scf, tdscf
 
 import pyscf_crop
@@ -88,13 +88,12 @@ def test_an_objects_own_settings_win(own, expected):
         assert mixer_and_start(scf.RHF(molecule()).set(**own)) == expected
 
 
-@pytest.mark.usefixtures("model_at_once")
 def test_an_ase_optimisation():
     from pyscf.pbc.tools import pyscf_ase as calculators
 
     def optimised(prepare=lambda mf: mf):
         atoms, cycles = ase.build.molecule("H2O"), []
-        mf = prepare(scf.RHF(molecule(calculators.ase_atoms_to_pyscf(atoms)))).set(
+        mf = prepare(direct(scf.RHF(molecule(calculators.ase_atoms_to_pyscf(atoms))))).set(
             callback=lambda _: cycles.append(None)
         )
         atoms.calc = calculators.PySCF(method=mf)

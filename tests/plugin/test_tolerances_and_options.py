@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROUTES, capture_log, energies, ks, molecule, solve
+from helpers import ROUTES, capture_log, direct, energies, ks, molecule, solve
 from pyscf import cc, scf
 
 from pyscf_crop import accelerate, enable, stability
@@ -26,13 +26,12 @@ def test_conv_tol_holds_under_a_loose_gradient_test(route, make):
 
 
 @both_routes
-@pytest.mark.usefixtures("model_at_once")
 @pytest.mark.slow
 def test_conv_tol_holds_in_a_frozen_solvent(route):
     mol = molecule("Li 0 0 0; F 0 0 1.8", "6-31+g")
     dm = solve(scf.RHF(mol)).make_rdm1()
     exact = solve(in_pcm(scf.RHF(mol), dm=dm), conv_tol=1e-13, conv_tol_grad=1e-9, max_cycle=100).e_tot
-    mf = solve(ROUTES[route](in_pcm(scf.RHF(mol), dm=dm)))
+    mf = solve(ROUTES[route](in_pcm(direct(scf.RHF(mol)), dm=dm)))
     assert mf.converged and mf.e_tot == pytest.approx(exact, abs=5e-9, rel=0)
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import PAPER, WATER, capture_log, cation, count_builds, hubbard, ks, molecule, solve
+from helpers import PAPER, WATER, capture_log, cation, count_builds, direct, hubbard, ks, molecule, solve
 from pyscf import dft, scf, solvent, x2c
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
@@ -114,11 +114,6 @@ WITH_MODEL = MOLECULES | SPINORS_AND_CELLS
 WITHOUT_MODEL = {"hubbard": lambda: hubbard(3)}
 AT_ONCE = ("zero residual", "no virtuals")
 CALCULATIONS = WITH_MODEL | WITHOUT_MODEL
-
-
-def direct(mf):
-    mf._is_mem_enough = lambda: False
-    return mf
 
 
 def solvated(mf):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROUTES, capture_log, cation, count_builds, ks, matrices, molecule, solve
+from helpers import ROUTES, capture_log, cation, count_builds, direct, ks, matrices, molecule, solve
 from pyscf import dft, gto, scf
 from scipy.optimize import brentq
 
@@ -168,13 +168,12 @@ def test_an_unchanged_matrix_is_not_handed_back_under_smearing():
 
 @both_routes
 @pytest.mark.parametrize(("where", "error"), [("__init__", MemoryError), ("about", np.linalg.LinAlgError)])
-@pytest.mark.usefixtures("model_at_once")
 def test_any_failure_drops_the_model(monkeypatch, route, where, error):
     def fail(*_):
         raise error("broken")
 
     monkeypatch.setattr(ResponseModel, where, fail)
-    mf = ROUTES[route](scf.RHF(molecule()))
+    mf = ROUTES[route](direct(scf.RHF(molecule())))
     log = capture_log(mf, 4)
     assert solve(mf).converged and mf.e_tot == pytest.approx(
         solve(scf.RHF(molecule())).e_tot, abs=1e-8, rel=0
@@ -183,10 +182,9 @@ def test_any_failure_drops_the_model(monkeypatch, route, where, error):
 
 
 @both_routes
-@pytest.mark.usefixtures("model_at_once")
 def test_an_unexpected_error_in_the_model_asks_for_a_report(monkeypatch, route):
     monkeypatch.setattr(ResponseModel, "about", lambda *_: {}["bug"])
-    mf = ROUTES[route](scf.RHF(molecule()))
+    mf = ROUTES[route](direct(scf.RHF(molecule())))
     log = capture_log(mf, 2)
     with pytest.warns(RuntimeWarning, match=r"KeyError.*test_recognise\.py.*please report"):
         assert solve(mf).converged and "report" in log.getvalue()

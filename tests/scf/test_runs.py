@@ -5,7 +5,19 @@ import weakref
 
 import numpy as np
 import pytest
-from helpers import MIXERS, WATER, cation, energies, hubbard, ks, matrices, molecule, set_repulsion, solve
+from helpers import (
+    MIXERS,
+    WATER,
+    cation,
+    direct,
+    energies,
+    hubbard,
+    ks,
+    matrices,
+    molecule,
+    set_repulsion,
+    solve,
+)
 from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate
@@ -87,12 +99,11 @@ def test_three_argument_calls_start_afresh_on_a_new_overlap():
         assert mixer.get_num_vec() == 3
 
 
-@pytest.mark.usefixtures("model_at_once")
 def test_model_and_calculation_are_freed_without_the_garbage_collector():
     mixer, sizes = CROPDIIS(), []
     gc.disable()
     try:
-        mf = solve(scf.RHF(molecule()), mixer, callback=lambda _: sizes.append(mixer.model_nbytes))
+        mf = solve(direct(scf.RHF(molecule())), mixer, callback=lambda _: sizes.append(mixer.model_nbytes))
         assert max(sizes) > 0 and mixer.model_nbytes == 0
         alive = weakref.ref(mf)
         del mf

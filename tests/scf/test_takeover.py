@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import MIXERS, PAPER, ROUTES, capture_log, cation, count_builds, ks, molecule, solve
+from helpers import MIXERS, PAPER, ROUTES, capture_log, cation, count_builds, direct, ks, molecule, solve
 from pyscf import scf
 
 from pyscf_crop import CROPDIIS, accelerate, stability
@@ -44,11 +44,10 @@ def test_an_ordinary_job_takes_four_builds():
 @pytest.mark.parametrize(
     "hook", ["callback", "get_veff", "get_fock", "get_occ", "dump_chk", "check_convergence", "post_kernel"]
 )
-@pytest.mark.usefixtures("model_at_once")
 @pytest.mark.slow
 def test_an_interrupt_in_any_call_and_a_copy_made_there_find_the_object_unchanged(hook):
     def run(fatal):
-        mf, calls = scf.RHF(molecule(basis="sto-3g")).set(diis=CROPDIIS()), []
+        mf, calls = direct(scf.RHF(molecule(basis="sto-3g"))).set(diis=CROPDIIS()), []
         own = getattr(mf, hook) or (lambda loop: loop["norm_gorb"] < 1e-6)
 
         def watched(*args, **kwargs):

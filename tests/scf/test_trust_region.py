@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import capture_log, count_builds, ks, matrices, molecule, solve
+from helpers import capture_log, cation, count_builds, ks, matrices, molecule, solve
 from pyscf import dft, mp, scf
 
 from pyscf_crop import CROPDIIS, accelerate
@@ -148,11 +148,10 @@ def test_a_frame_that_fails_does_not_spoil_the_next(extrapolate, first):
     assert last_record(True) == pytest.approx(last_record(False), rel=0.05)
 
 
-@pytest.mark.usefixtures("model_at_once")
 def test_the_same_frame_again_carries_on():
-    scanner = accelerate(scf.RHF(molecule())).as_scanner().set(max_cycle=1)
+    scanner = accelerate(scf.UHF(cation())).as_scanner().set(max_cycle=1)
     for _ in range(6):
-        scanner(molecule())
+        scanner(cation())
     assert scanner.converged
 
 
