@@ -9,7 +9,7 @@ from .fitted import FittedExchange
 SAVED, STEPS = 8, 10  # real builds, and steps in the model, of a typical run
 INTEGRAL = 1200  # the work of one three-centre integral
 STORED = 10  # that of a build from stored integrals, over n^4; it is no matrix product
-STEP = 3e7  # that of Python itself in one step
+STEP = 3e7  # that of Python itself in one step, or in one cycle
 FITTING = 4  # p / n in a usual fitting basis
 
 
@@ -22,4 +22,4 @@ def model_pays(n: int, o: int, fitting: int | None) -> bool:
     integrals = 0 if fitting else INTEGRAL * p * n**2 / 2
     compression = p * n * (p * o + 1.5 * n * o + q * n / 2)
     step = 3 * q * n**2 * o + STEP
-    return integrals + compression + STEPS * step < SAVED * real_build
+    return integrals + compression + STEPS * step < SAVED * (real_build + STEP)
