@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .response.stability import Stability, stability
     from .scf.mixer import CROPDIIS, RCROPDIIS, CROPAndersonDIIS
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "CROPDIIS",
     "RCROPDIIS",

@@ -115,9 +115,9 @@ class Solutions(Sequence[SCFSolution]):
 def solutions(
     mf: Any, *, window: float = 0.05, effort: float = 1.0, seed: int = 0, progress: bool = True
 ) -> Solutions:
-    """The distinct low-lying solutions of `mf`, each converged with real Fock builds. `mf` is not changed.
+    """The low-lying solutions of `mf` that a search finds, each converged with real Fock builds.
 
-    The search is that of ``lowest=True``, and `mf` need not have been run or accelerated. It keeps the
+    The search is that of ``lowest=True``. `mf` is not changed, and need not have been run. It keeps the
     method, the spin, the point group and ``irrep_nelec``. Solutions that differ only by a symmetry, or by
     turning all spins over, count once. No search can prove that none is missing. An interrupt (Ctrl-C)
     returns the solutions that have been converged so far.
