@@ -18,8 +18,8 @@ class Orbitals:
 
     Attributes
     ----------
-    vectors : ndarray
-        The orbitals, in the orthonormal basis.
+    vectors, density : ndarray
+        The orbitals and their density, in the orthonormal basis.
     present : ndarray
         False for the orbitals that are only the padding of X.
     steps : ndarray
@@ -40,7 +40,7 @@ class Orbitals:
         levels, occupations = (
             (self.vectors.conj() * product(m, self.vectors)).sum(axis=-2).real for m in (fock, density)
         )
-        self.levels, self.occupations = levels, occupations.round()
+        self.density, self.levels, self.occupations = density, levels, occupations.round()
         steps = self.occupations[..., None, :] - self.occupations[..., :, None]
         self.steps = self._shared(steps)
         self.present = (abs(self.vectors) ** 2 * (system.x != 0).max(axis=-2)[..., None]).sum(axis=-2) > 1e-12

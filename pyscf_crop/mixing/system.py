@@ -170,7 +170,10 @@ class System:
 
     def squared_length(self, change: np.ndarray) -> float:
         """|dD|^2, scaled so that a penalty p |dD|^2 / 2 acts as a level shift of p."""
-        change = self.orthonormal(change)
+        return self.squared_orthonormal_length(self.orthonormal(change))
+
+    def squared_orthonormal_length(self, change: np.ndarray) -> float:
+        """The same, for a change that is in the orthonormal basis already."""
         return self.trace(change, change) / (1 if len(change) == 2 else self._capacity or 1)
 
     def is_cylindrical(self, dm: np.ndarray) -> bool:
@@ -187,6 +190,8 @@ class System:
 
     def trace(self, fock: np.ndarray, dm: np.ndarray) -> float:
         """tr(F D) per cell, summed over spins."""
+        if len(self.k_weights) == 1:
+            return np.vdot(fock, dm).real
         return sum(w * np.vdot(fock[:, k], dm[:, k]).real for k, w in enumerate(self.k_weights))
 
     def energy_step(self, a: Point, b: Point) -> float:
@@ -203,7 +208,8 @@ class System:
 
     def overlap_of(self, a: np.ndarray, b: np.ndarray) -> float:
         """The inner product per cell of two flat arrays laid out like residuals."""
-        return self.trace(*(flat.reshape(-1, *self._allowed.shape) for flat in (a, b)))
+        shape = (-1, *self._allowed.shape)
+        return self.trace(a.reshape(shape), b.reshape(shape))
 
     def _split_spins(self, total: np.ndarray, fock: np.ndarray, effective: np.ndarray) -> np.ndarray:
         """The two spin densities of a restricted open shell, of which PySCF passes only the sum.

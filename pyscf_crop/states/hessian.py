@@ -38,8 +38,8 @@ class Hessian:
         orbitals: Orbitals | None = None,
     ) -> None:
         self._system, self._point, self._triplet, self._step = system, point, triplet, step
-        self._density = system.orthonormal(point.dm)
         orbitals = orbitals or Orbitals(system, point)
+        self._density = orbitals.density
         spins = slice(1 if triplet else None)
         present = orbitals.present[spins]
         self._vectors = orbitals.vectors[spins]

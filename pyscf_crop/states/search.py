@@ -252,8 +252,10 @@ class Search:
 
     def _next_to(self, point: Point, states: list[Minimum]) -> Minimum | None:
         """The first of the `states` from which the `point` has only turned a little."""
-        length = self._system.squared_length
-        return next((state for state in states if length(point.dm - state.point.dm) < SAME_STATE**2), None)
+        density, length = self._system.orthonormal(point.dm), self._system.squared_orthonormal_length
+        return next(
+            (state for state in states if length(density - state.orbitals.density) < SAME_STATE**2), None
+        )
 
     def _forecast(self, state: Minimum, start: Point) -> float:
         """Roughly how far above the `state` a hop from `start` will end. The potential screens the
