@@ -117,7 +117,7 @@ def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
 @pytest.mark.slow
 def test_a_finished_run_lets_its_workers_clean_up(tmp_path):
     """The progress bar of `lowest` holds a semaphore, and Python warns of one that a killed worker leaves."""
-    arguments = ["atoms", "--cases", "cu_def2-svp_uhf", "--mixers", "lowest", "--out", str(tmp_path)]
+    arguments = ["atoms", "--cases", "cu_sto-3g_uhf", "--mixers", "lowest", "--out", str(tmp_path)]
     command = [sys.executable, "-m", "pyscf_crop.benchmark", *arguments]
     assert "leaked" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
@@ -125,7 +125,7 @@ def test_a_finished_run_lets_its_workers_clean_up(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.slow
 def test_an_interrupted_run_resumes(tmp_path, how):
-    arguments = ["everyday", "--cases", "h2co_pbe,o2_hf", "--mixers", "cdiis,crop", "--out", str(tmp_path)]
+    arguments = ["everyday", "--cases", "cof2_hf,o2_hf", "--mixers", "cdiis,crop", "--out", str(tmp_path)]
     command = [sys.executable, "-m", "pyscf_crop.benchmark", *arguments]
     with subprocess.Popen(
         command,

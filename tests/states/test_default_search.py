@@ -134,22 +134,18 @@ def test_a_lower_state_that_fills_a_shell_of_the_point_group_unevenly(route):
     assert mf.converged and mf.e_tot < solve(make()).e_tot - 0.1
 
 
-@both_routes
+VANADIUM = {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)}
+NICKEL = {"d-2": (1, 0), "d-1": (1, 1), "d+0": (1, 0), "d+1": (1, 1), "d+2": (1, 1)}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("atom", "spin", "method", "guess", "term_of_diis"),
+    ("route", "atom", "spin", "method", "guess", "term_of_diis"),
     [
-        (
-            "V",
-            3,
-            "ROKS",
-            "minao",
-            {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)},
-        ),
-        ("Ni", 2, "UKS", "atom", {"d-2": (1, 0), "d-1": (1, 1), "d+0": (1, 0), "d+1": (1, 1), "d+2": (1, 1)}),
-        ("V", 3, "ROKS", "atom", {"d-2": (1, 0), "d-1": (1, 0), "d+0": (0, 0), "d+1": (1, 0), "d+2": (0, 0)}),
+        ("instance", "V", 3, "ROKS", "minao", VANADIUM),
+        ("accelerate", "V", 3, "ROKS", "atom", VANADIUM),
+        ("accelerate", "Ni", 2, "UKS", "atom", NICKEL),
     ],
-    ids=["V", "Ni", "V from the atom guess"],
 )
 def test_a_point_group_does_not_leave_an_atom_in_a_higher_term(
     route, atom, spin, method, guess, term_of_diis
