@@ -2,6 +2,8 @@ import io
 import re
 
 import numpy as np
+import pyscf
+import pytest
 from pyscf import ao2mo, dft, gto, lib, scf
 from pyscf.pbc import gto as cell_gto
 
@@ -37,6 +39,11 @@ def ks(mol, xc="pbe", cls=dft.KS):
     mf = cls(mol)
     mf.xc, mf.grids.level = xc, 0
     return mf
+
+
+def skip_on_old_pyscf(reason):
+    if pyscf.__version__.startswith("2.13."):
+        pytest.skip(f"PySCF 2.13 {reason}")
 
 
 def direct(mf):

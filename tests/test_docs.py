@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import skip_on_old_pyscf
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -28,6 +29,8 @@ def without_measurements(lines):
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
 @pytest.mark.slow
 def test_python_blocks(page, tmp_path, monkeypatch, capsys):
+    if page == "recipes.md":
+        skip_on_old_pyscf("can give NaN for the entropy of a linear molecule")
     monkeypatch.chdir(tmp_path)
     scope = {}
     for block in blocks(page, "python"):

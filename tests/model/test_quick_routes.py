@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import cation, ks, matrices, molecule, solve
+from helpers import cation, ks, matrices, molecule, skip_on_old_pyscf, solve
 from pyscf import dft, lib, scf
 
 from pyscf_crop import accelerate
@@ -86,6 +86,8 @@ def test_a_functional_that_varies_rapidly_gets_more_radial_points(xc, is_rapid, 
 
 
 def test_a_users_functional_with_a_name_of_its_own_gets_a_model():
+    skip_on_old_pyscf("itself refuses such a name")
+
     def evaluate(_, rho, *args, **kwargs):
         return dft.libxc.eval_xc("pbe", rho, *args, **kwargs)
 

@@ -5,7 +5,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from helpers import capture_log, cation, hubbard, ks, molecule, solve
+from helpers import capture_log, cation, hubbard, ks, molecule, skip_on_old_pyscf, solve
 from pyscf import scf, solvent
 from pyscf.scf import cphf
 
@@ -184,6 +184,8 @@ def test_other_references_are_refused():
 def test_polarizabilities_of_pyscf_properties(make):
     module = pytest.importorskip("pyscf.prop.polarizability")
     mf = solve(make())
+    if mf.mol.spin:
+        skip_on_old_pyscf("leaves an error of 1e-5 in the reference")
     theirs = (module.uhf if mf.mol.spin else module.rhf).Polarizability(mf)
     ours = accelerate(theirs.copy())
     for name, arguments in (("polarizability", ()), ("polarizability_with_freq", (0.03,))):

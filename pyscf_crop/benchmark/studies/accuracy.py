@@ -48,6 +48,8 @@ def properties(mf):
         "dipole": mf.dip_moment(unit="au", verbose=0),
         "levels": np.sort(mf.mo_energy),
     }
+    if hasattr(mf, "sigma"):  # the free energy is the stationary one, and E errs in first order
+        found |= {"energy": mf.e_free, "internal energy": mf.e_tot}
     if not (isinstance(mf, scf.rohf.ROHF) or hasattr(mf, "sigma")):
         found["excitation"] = lowest_excitation(mf)
         found |= {} if hasattr(mf, "xc") else {"MP2": mf.MP2().run().e_corr}
