@@ -354,6 +354,7 @@ def test_each_way_to_write_a_charge(tmp_path, name, text):
     [
         *(("a.xyz", PEROXIDE.format(f"charge={value}"), "no number") for value in ("-2-", "--", "2e", "1/2")),
         ("a.sdf", MOLFILE.format(9), "charge code"),
+        ("a.gjf", "", "is empty"),
         ("a.gjf", "# HF Units=(Deg, nm)\n\nH2\n\n0 1\nH 0 0 0\nH 0 0 1.4\n\n", "unit 'nm'"),
         ("a.pdb", bare_pdb("N   ", "CA  "), "does not fix the element"),
     ],

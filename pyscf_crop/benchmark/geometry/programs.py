@@ -23,6 +23,8 @@ CARTESIAN = "only Cartesian coordinates in the file itself are read from {}; giv
 
 def read_input(path: Path, kind: str) -> Structure:
     text = "".join(islice(chain.from_iterable(lines_of(path)), LONGEST + 1))
+    if not text.strip():
+        raise InputError("the file is empty")
     if len(text) > LONGEST:
         raise InputError(f"it is too large; the benchmark takes at most {MAX_ATOMS} atoms, in 1 MB of text")
     text = "\n".join(line.strip() for line in with_plain_signs(text).splitlines()) + "\n\n"
