@@ -1,4 +1,5 @@
 import doctest
+import runpy
 import subprocess
 import sys
 from importlib import import_module
@@ -24,12 +25,10 @@ EXPECTED = {
 
 @pytest.mark.parametrize("name", EXPECTED)
 @pytest.mark.slow
-def test_example(name, tmp_path):
-    done = subprocess.run(
-        [sys.executable, EXAMPLES / f"{name}.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert EXPECTED[name] in done.stdout
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert EXPECTED[name] in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -70,13 +70,11 @@ def test_the_energy_is_pyscfs(name):
     assert ours.converged and ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-8, rel=0)
 
 
-@pytest.mark.parametrize("order", [1, -1], ids=["after", "before"])
 @pytest.mark.parametrize(
     ("make", "wrapper"),
     [(lambda: scf.RHF(molecule(METHANE, "sto-3g")), two_grids), (direct, solvent.ddCOSMO)],
 )
-def test_wrappers_in_either_order(make, wrapper, order):
-    mf = make()
-    for step in (accelerate, wrapper)[::order]:
-        mf = step(mf)
-    assert solve(mf).converged and mf.e_tot == pytest.approx(solve(wrapper(make())).e_tot, abs=1e-8, rel=0)
+def test_wrappers_in_either_order(make, wrapper):
+    expected = solve(wrapper(make())).e_tot
+    for mf in (wrapper(accelerate(make())), accelerate(wrapper(make()))):
+        assert solve(mf).converged and mf.e_tot == pytest.approx(expected, abs=1e-8, rel=0)
