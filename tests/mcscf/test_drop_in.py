@@ -62,7 +62,7 @@ JOBS = {
     "singlet solver": lambda: bond().set(fcisolver=fci.direct_spin0.FCI(molecule(BENT))),
     "average": lambda: bond().state_average_((0.6, 0.4)),
     "mix": lambda: mixed(bond()),
-    "no virtuals": lambda: mcscf.CASSCF(solve(scf.RHF(molecule(BENT, "sto-3g"))), 5, 6),
+    "no virtuals": lambda: mcscf.CASSCF(solve(scf.RHF(molecule(BENT, "sto-3g"))), 6, 8),
 }
 
 
