@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import capture_log, hubbard, ks, molecule, solve
+from helpers import capture_log, direct, hubbard, ks, molecule, solve
 from pyscf import fci, lib, mcscf, qmmm, scf
 
 from pyscf_crop import accelerate, enable
@@ -26,10 +26,8 @@ def nitrogen(symmetry):
     return mcscf.CASSCF(solve(scf.RHF(molecule(NITROGEN, symmetry=symmetry))), 6, 6)
 
 
-def direct():
-    mf = scf.RHF(molecule(BENT))
-    mf._is_mem_enough = lambda: False
-    return bond(mf)
+def direct_bond():
+    return bond(direct(scf.RHF(molecule(BENT))))
 
 
 def mixed(mc):
@@ -39,7 +37,7 @@ def mixed(mc):
 
 JOBS = {
     "stored": bond,
-    "direct": direct,
+    "direct": direct_bond,
     "fitted": lambda: bond(scf.RHF(molecule(BENT)).density_fit()),
     "fitted, no core": lambda: mcscf.CASSCF(
         solve(scf.RHF(molecule("H 0 0 0; H 0 0 1.5")).density_fit()), 2, 2

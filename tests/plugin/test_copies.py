@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cell, ks, molecule, solve
+from helpers import cell, direct, ks, molecule, solve
 from pyscf import df, dft, qmmm, scf, sgx
 from pyscf.geomopt import geometric_solver
 from pyscf.pbc import dft as pbc_dft
@@ -42,15 +42,10 @@ def with_own_hamiltonian(mf, _):
     return mf
 
 
-def direct(mf, _):
-    mf._is_mem_enough = lambda: False
-    return mf
-
-
 WRAPPERS = {
     "none": lambda mf, _: mf,
     "grid": lambda mf, _: ks(mf.mol, "lda", dft.UKS),
-    "direct": direct,
+    "direct": lambda mf, _: direct(mf),
     "fitting": lambda mf, _: mf.density_fit(),
     "saved fitting": with_saved_integrals,
     "fitting on disk": with_integrals_on_disk,

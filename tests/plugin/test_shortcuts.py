@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import WATER, ks, molecule, solve
+from helpers import WATER, direct, ks, molecule, solve
 from pyscf import dft, scf, sgx, solvent
 
 from pyscf_crop import accelerate
@@ -12,21 +12,19 @@ pytestmark = pytest.mark.slow
 METHANE = "C 0 0 0; H .63 .63 .63; H -.63 -.63 .63; H -.63 .63 -.63; H .63 -.63 -.63"
 
 
-def direct():
+def direct_dimer():
     """Loose screening changes this energy by 1e-6 Eh."""
-    mf = scf.RHF(molecule(f"{WATER}; F 3 0 0; H 2.05 .1 0", "6-31+g"))
-    mf._is_mem_enough = lambda: False
-    return mf
+    return direct(scf.RHF(molecule(f"{WATER}; F 3 0 0; H 2.05 .1 0", "6-31+g")))
 
 
 def with_hook(name):
-    mf = direct()
+    mf = direct_dimer()
     setattr(mf, name, lambda scope: mf.energy_tot(scope["dm"]))
     return mf
 
 
 def with_wrapper():
-    mf = direct()
+    mf = direct_dimer()
     inner = mf.get_fock
     return mf.set(
         get_fock=lambda h1e, s1e, vhf, dm, *a, **k: inner(h1e, s1e, mf.get_veff(mf.mol, dm), dm, *a, **k)
@@ -72,7 +70,7 @@ def test_the_energy_is_pyscfs(name):
 
 @pytest.mark.parametrize(
     ("make", "wrapper"),
-    [(lambda: scf.RHF(molecule(METHANE, "sto-3g")), two_grids), (direct, solvent.ddCOSMO)],
+    [(lambda: scf.RHF(molecule(METHANE, "sto-3g")), two_grids), (direct_dimer, solvent.ddCOSMO)],
 )
 def test_wrappers_in_either_order(make, wrapper):
     expected = solve(wrapper(make())).e_tot

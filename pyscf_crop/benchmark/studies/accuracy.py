@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import dft, scf
 
 from ... import accelerate
+from ...scf.solution.further_runs import free_energy
 from . import common
 from .common import print_row
 
@@ -43,13 +44,13 @@ def properties(mf):
     """MP2 for Hartree-Fock, and the lowest excitation (Tamm-Dancoff), where PySCF has them."""
     mf.kernel()
     found = {
-        "energy": mf.e_tot,
+        "energy": free_energy(mf),
         "forces": mf.nuc_grad_method().kernel(),
         "dipole": mf.dip_moment(unit="au", verbose=0),
         "levels": np.sort(mf.mo_energy),
     }
     if hasattr(mf, "sigma"):  # the free energy is the stationary one, and E errs in first order
-        found |= {"energy": mf.e_free, "internal energy": mf.e_tot}
+        found["internal energy"] = mf.e_tot
     if not (isinstance(mf, scf.rohf.ROHF) or hasattr(mf, "sigma")):
         found["excitation"] = lowest_excitation(mf)
         found |= {} if hasattr(mf, "xc") else {"MP2": mf.MP2().run().e_corr}
