@@ -162,6 +162,11 @@ class ConvergenceCheck:
         self.overtaken = bool(mf.callback and self._settings) and settings_of(mf) != self._settings
         if self.overtaken:
             return None
+        with self._mixer.working_on(self.run):
+            self._final = self._orbitals_of(mf, result)
+        return self._final
+
+    def _orbitals_of(self, mf: Any, result: Point) -> FinalOrbitals:
         system, problem, energy = self.run.system, self.run.problem, cast(float, result.energy)
         uneven = self.has_unequal_components
         if is_smeared(mf):
@@ -177,8 +182,7 @@ class ConvergenceCheck:
                 conversion = ".to_uks()" if system.open_shell else ""
                 fixed_spin = ", fix_spin=True" if len(result.dm) == 2 else ""
                 lib.logger.warn(mf, NOT_AUFBAU, -orbitals.homo_lumo_gap, SMEAR % (conversion, fixed_spin))
-        self._final = FinalOrbitals(energy, *found)
-        return self._final
+        return FinalOrbitals(energy, *found)
 
     def _needs_result(self, fill: Occupations, last: Point, shift: Any, conv_check: bool) -> bool:
         """Whether the loop's own last orbitals would be wrong, or their energies raised by the mixer."""
