@@ -18,7 +18,7 @@ class Landscape(Protocol):
     Attributes
     ----------
     longest, stale : float
-        The greatest norm of a step, and the way after which the preconditioner is made anew.
+        The greatest `length` of a step, and the way after which the preconditioner is made anew.
     at_edge : bool
         Whether a step has had to be cut short, so that the path is to end.
     """
@@ -28,6 +28,8 @@ class Landscape(Protocol):
     at_edge: bool
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float: ...
+
+    def length(self, step: np.ndarray) -> float: ...
 
     def preconditioner(self, point: Any) -> Callable[[np.ndarray], np.ndarray]: ...
 
@@ -52,7 +54,8 @@ def lbfgs_path(
         if way > landscape.stale:
             way, precondition = 0.0, landscape.preconditioner(point)
         direction = lbfgs_step(point.residual, pairs, dot, first_inverse)
-        direction *= min(1.0, landscape.longest / (np.linalg.norm(direction) or 1))
+        length = landscape.length(direction)
+        direction *= min(1.0, landscape.longest / (length or 1))
 
         for _ in range(TRIES):
             trial, direction = landscape.moved(point, direction)
@@ -72,9 +75,8 @@ def lbfgs_path(
             pairs.append((direction, change))
         if len(pairs) == 1 and curvature > expected > 0:  # the length that the first step should have had
             scale = min(5 * expected / curvature, 2.0)
-        point, angle = trial, float(np.linalg.norm(direction))
-        way += angle
-        yield point, angle
+        point, way = trial, way + min(length, landscape.longest)
+        yield point, float(np.linalg.norm(direction))
 
 
 def lbfgs_step(

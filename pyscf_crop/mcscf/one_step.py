@@ -69,6 +69,9 @@ class OneStep:
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return float(np.vdot(a, b))
 
+    def length(self, step: np.ndarray) -> float:
+        return float(np.linalg.norm(step))
+
     def preconditioner(self, point: Wavefunction) -> Callable[[np.ndarray], np.ndarray]:
         if self._latest is None or self._latest[0] is not point:
             self._latest = point, SuperCI(self._surface, point)

@@ -48,13 +48,17 @@ class Secant:
             [len(self._steps)] * 2
         )
         self._within = np.tril(overlaps) + np.tril(overlaps, -1).T
+        # As operators in the atomic orbitals, they have the same products with a density there.
+        self._steps, self._errors = (
+            [system.from_orthonormal(vector) for vector in vectors] for vectors in (self._steps, self._errors)
+        )
 
     @property
     def is_zero(self) -> bool:
         return not self._steps
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
-        """C(`change`), both in the orthonormal basis."""
+        """C(`change`), both in the atomic orbitals."""
         along, across = (
             np.array([self._system.trace(vector, change) for vector in vectors])
             for vectors in (self._steps, self._errors)

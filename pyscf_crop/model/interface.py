@@ -50,9 +50,11 @@ class Interaction(Protocol):
     missing: float
     rough: list[str]
     extra: list[str]
-    nbytes: int
     description: str
     has_exchange: bool
+
+    @property
+    def nbytes(self) -> int: ...
 
     def set_reference(self, dm: np.ndarray) -> None:
         """The density that `local` measures changes from."""

@@ -1,70 +1,117 @@
 """Direct minimisation of the model's energy, with whole occupations.
 
-This is L-BFGS on orbital rotations. It is preconditioned by the orbital energy gaps or, if
-the model can, by `CoulombPreconditioner`.
+This is L-BFGS on the angles of a `Determinant`. It is preconditioned by the orbital energy gaps or, if the
+model can, by `CoulombPreconditioner`.
 """
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..linalg.lbfgs import lbfgs_path
-from ..mixing.rotations import Orbitals, rotated
-from ..mixing.system import Point, System
+from ..mixing.determinant import Determinant
+from ..mixing.rotations import Orbitals
+from ..mixing.system import Point, System, adjoint
 from ..mixing.trust import TrustRegion
 from .paths import Path
+from .preconditioner import Preconditioner
 
 PAIRS = 12  # of steps and changes of the gradient that are kept
 MAX_STEPS = 150
-LONGEST = 0.5  # norm of a rotation; the trapezoid rule for the energy is good to its cube
-STALE = 0.2  # of that; the orbitals may turn so far before the preconditioner is made anew
+LONGEST = 0.7  # radians, for any one orbital; a little short of the inflection between two configurations
+STALE = 0.4  # radians; an orbital may turn so far before the preconditioner is made anew
+SHORT = 0.1  # the norm of a step up to which the slopes at its ends give the change of the energy
 
 
 def downhill_path(
     system: System,
     evaluate: Callable[[np.ndarray], Point],
-    preconditioner: Callable[[Orbitals], Callable[[np.ndarray], np.ndarray]],
+    preconditioner: Callable[[Orbitals], Preconditioner],
     start: Point,
     region: TrustRegion | None = None,
+    is_free: np.ndarray | bool = True,
 ) -> Path:
-    """Ever lower points from `start`. The path ends at the edge of the `region`, or where none is lower."""
-    landscape = Determinants(system, evaluate, preconditioner, region)
-    return lbfgs_path(landscape, start, deque(maxlen=PAIRS), MAX_STEPS)
+    """Ever lower points from `start`. The path ends at the edge of the `region`, or where none is lower.
+
+    `is_free` marks the pairs of the start's canonical orbitals that may mix.
+    """
+    landscape = Determinants(system, evaluate, preconditioner, start, region, is_free)
+    for place, angle in lbfgs_path(landscape, landscape.start, deque(maxlen=PAIRS), MAX_STEPS):
+        yield place.point, np.sqrt(2) * angle  # K has each angle twice
+
+
+@dataclass(frozen=True)
+class Place:
+    """A `point`, with its orbitals, and its gradient in their angles as the `residual`."""
+
+    point: Point
+    determinant: Determinant
+    residual: np.ndarray
 
 
 class Determinants:
     """The `Landscape` of an SCF."""
 
+    longest, stale = LONGEST, STALE
+
     def __init__(
         self,
         system: System,
         evaluate: Callable[[np.ndarray], Point],
-        preconditioner: Callable[[Orbitals], Callable[[np.ndarray], np.ndarray]],
+        preconditioner: Callable[[Orbitals], Preconditioner],
+        start: Point,
         region: TrustRegion | None,
+        is_free: np.ndarray | bool,
     ) -> None:
         self._system, self._evaluate, self._preconditioner = system, evaluate, preconditioner
         self._region, self.at_edge = region, False
-        self.longest = LONGEST * np.sqrt(len(system.overlap))
-        self.stale = STALE * self.longest
+        known = region.orbitals if region and start is region.centre else None
+        self._first_orbitals = known or Orbitals(system, start)
+        determinant = Determinant.of(system, self._first_orbitals, is_free)
+        self.start = Place(start, determinant, determinant.angles_of(start.residual))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self._system.overlap_of(a, b)
+        return 2 * self._system.trace(a, b)
 
-    def preconditioner(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
-        known = self._region.orbitals if self._region and point is self._region.centre else None
-        return self._preconditioner(known or Orbitals(self._system, point))
+    def length(self, step: np.ndarray) -> float:
+        """The largest angle through which an orbital turns. It does not grow with the size of the system."""
+        return float(np.sqrt(np.linalg.eigvalsh(adjoint(step) @ step).max(initial=0)))
 
-    def moved(self, point: Point, step: np.ndarray) -> tuple[Point, np.ndarray]:
-        region, dm = self._region, rotated(self._system, point.dm, step)
-        while region and region.size(dm) > region.radius and step.any():
-            step, self.at_edge = _to_edge(region, point.dm, dm) * step, True
-            dm = rotated(self._system, point.dm, step)
-        return self._evaluate(dm), step
+    def preconditioner(self, place: Place) -> Preconditioner:
+        """It works in the orbitals that are canonical at this `place`, and turns with them from there on."""
+        determinant = place.determinant
+        if place is self.start:
+            canonical = self._preconditioner(self._first_orbitals)
+            return lambda angles: determinant.symmetric_part(canonical(angles) * determinant.is_free)
+        orbitals = Orbitals(self._system, place.point)
+        canonical, turn = self._preconditioner(orbitals), adjoint(orbitals.vectors) @ determinant.vectors
+        count = place.residual.shape[-1]
+        inner = turn[..., :count, :count]
 
-    def is_lower(self, trial: Point, point: Point, step: np.ndarray) -> bool:
-        """By the trapezoid rule."""
-        return self.dot(step, point.residual + trial.residual) < 0
+        def precondition(angles: np.ndarray) -> np.ndarray:
+            result = adjoint(turn) @ canonical(turn @ angles @ adjoint(inner)) @ inner
+            return determinant.symmetric_part(result * determinant.is_free)
+
+        return precondition
+
+    def moved(self, place: Place, step: np.ndarray) -> tuple[Place, np.ndarray]:
+        region = self._region
+        while True:
+            determinant = place.determinant.turned(step)
+            dm = determinant.density()
+            if not (region and region.size(dm) > region.radius and step.any()):
+                point = self._evaluate(dm)
+                return Place(point, determinant, determinant.angles_of(point.residual)), step
+            step, self.at_edge = _to_edge(region, place.point.dm, dm) * step, True
+
+    def is_lower(self, trial: Place, place: Place, step: np.ndarray) -> bool:
+        """By the trapezoid rule: in the density for a long step, and for a short one in the angles, where
+        rounding does less harm."""
+        if np.linalg.norm(step) > SHORT:
+            return self._system.energy_step(place.point, trial.point) < 0
+        return self.dot(step, place.residual + trial.residual) < 0
 
 
 def _to_edge(region: TrustRegion, inside: np.ndarray, outside: np.ndarray) -> float:

@@ -15,35 +15,39 @@ from ..mixing.system import System
 from ..support.threads import product
 from .precision import single
 
+Preconditioner = Callable[[np.ndarray], np.ndarray]  # on the angles of a canonical `Determinant`
 Pairs = Callable[[np.ndarray], Any]  # the Coulomb integrals of `pair_products`, for some occupied orbitals
 ACCURACY, STEPS = 0.05, 10  # exchange and correlation, which are left out, matter more than that
+
+
+def by_gaps(orbitals: Orbitals) -> Preconditioner:
+    """Divides angles by the gaps of these `orbitals`, of which none counts as less than `LEAST_GAP`."""
+    factors = (orbitals.steps > 0) / np.maximum(orbitals.gaps, LEAST_GAP)
+    return lambda angles: angles * factors[..., : angles.shape[-1]]
 
 
 class CoulombPreconditioner:
     """For real orbitals of a molecule, restricted closed-shell or unrestricted."""
 
     def __init__(self, system: System, orbitals: Orbitals, pairs: Pairs) -> None:
-        self._system, self._strength = system, 2 * float(orbitals.occupations.max()) ** 2
-        self._vectors, self._empty, self._pairs, gaps = [], [], [], []
-        for vectors, filling, own in zip(orbitals.vectors, orbitals.occupations, orbitals.gaps, strict=True):
-            full = filling[0] > 0
-            self._vectors.append((vectors[0][:, full], vectors[0][:, ~full]))
-            occupied, empty = (single(product(system.x[0], part)) for part in self._vectors[-1])
-            self._empty.append(empty)
-            self._pairs.append(pairs(occupied))
-            gaps.append(own[0][full][:, ~full])
+        self._strength = 2 * float(orbitals.occupations.max()) ** 2
+        self._counts = np.count_nonzero(orbitals.occupations[:, 0], axis=-1)
+        self._empty, self._pairs, gaps = [], [], []
+        for vectors, count, own in zip(orbitals.vectors, self._counts, orbitals.gaps, strict=True):
+            coefficients = product(system.x[0], vectors[0])
+            self._empty.append(single(coefficients[:, count:]))
+            self._pairs.append(pairs(single(coefficients[:, :count])))
+            gaps.append(own[0, :count, count:])
         self._shapes = [block.shape for block in gaps]
         self._gaps = np.maximum(np.concatenate(gaps, axis=None), LEAST_GAP).astype(np.float32)
 
-    def __call__(self, residual: np.ndarray) -> np.ndarray:
-        blocks = residual.reshape(len(self._vectors), *[len(self._vectors[0][0])] * 2)
-        rest = np.concatenate(
-            [i.T @ r @ a for (i, a), r in zip(self._vectors, blocks, strict=True)], axis=None
-        )
-        scale = np.linalg.norm(rest) or 1.0
-        solution = self._split(scale * self._solve(single(rest / scale)).astype(float))
-        half = np.array([[product(i, k, a.T)] for (i, a), k in zip(self._vectors, solution, strict=True)])
-        return self._system.symmetric_part(half - half.swapaxes(-1, -2)).ravel()
+    def __call__(self, angles: np.ndarray) -> np.ndarray:
+        blocks = [(spin, 0, slice(count, None), slice(count)) for spin, count in enumerate(self._counts)]
+        rest = np.concatenate([angles[block].T for block in blocks], axis=None)
+        scale, result = np.linalg.norm(rest) or 1.0, np.zeros_like(angles)
+        for block, solution in zip(blocks, self._split(self._solve(single(rest / scale))), strict=True):
+            result[block] = solution.T
+        return scale * result
 
     def _solve(self, rest: np.ndarray) -> np.ndarray:
         solution, step = np.zeros_like(rest), rest / self._gaps

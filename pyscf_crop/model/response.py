@@ -12,7 +12,7 @@ from ..mixing.system import Point, System, adjoint
 from .interface import WIDE_GAP, Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .precision import single
-from .preconditioner import CoulombPreconditioner
+from .preconditioner import CoulombPreconditioner, Preconditioner, by_gaps
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 
@@ -82,12 +82,12 @@ class ResponseModel:
         text = describe(self._interaction)
         return text + (f". It lacks or approximates {'; '.join(self.lacks)}" if self.lacks else "")
 
-    def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
-        """From a residual near these `orbitals`, to roughly the rotation that would cause it."""
+    def preconditioner(self, orbitals: Orbitals) -> Preconditioner:
+        """From a gradient in the angles of these `orbitals`, to roughly the angles that would cause it."""
         system, interaction = self._system, self._interaction
         plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
         if plain or not isinstance(interaction, MolecularInteraction):
-            return orbitals.precondition
+            return by_gaps(orbitals)
         return CoulombPreconditioner(system, orbitals, interaction.rough_coulomb_pairs)
 
     def attraction(self, holes: np.ndarray, electrons: np.ndarray) -> np.ndarray:
@@ -112,8 +112,7 @@ class ResponseModel:
         """
         self._references += 1
         number = self._references
-        interaction, resolved = self._interaction, self._resolved
-        about = self._spin.channels(reference)
+        interaction, about = self._interaction, self._spin.channels(reference)
         if isinstance(interaction, MolecularInteraction) and not np.array_equal(reference, self._covered):
             interaction.cover(about[0, 0].real)
             self._covered = reference.copy()
@@ -122,19 +121,28 @@ class ResponseModel:
         def response(dm: np.ndarray) -> np.ndarray:
             if number != self._references:
                 raise RuntimeError("this surface is stale: its model has been moved to another point")
-            self.evaluations += 1
-            change = dm - reference
-            channels = self._spin.channels(
-                change if resolved is None else resolved @ change @ adjoint(resolved)
-            )
-            potential = interaction.local(channels).astype(channels.dtype)
-            if interaction.has_exchange:
-                potential -= interaction.exchange(channels) / 2
-            fock = self._spin.matrices(potential)
-            fock = fock if resolved is None else adjoint(resolved) @ fock @ resolved
-            return fock if np.iscomplexobj(change) else fock.real
+            return self._response(interaction, dm - reference)
 
         return response
+
+    def near(self, reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """As `about`, for a molecule's Hessian at a further `reference`. The present one stays valid."""
+        assert isinstance(self._interaction, MolecularInteraction)
+        interaction = self._interaction.with_reference(self._spin.channels(reference))
+        return lambda dm: self._response(interaction, dm - reference)
+
+    def _response(self, interaction: Interaction, change: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
+        resolved = self._resolved
+        channels = self._spin.channels(change if resolved is None else resolved @ change @ adjoint(resolved))
+        potential = interaction.local(channels).astype(channels.dtype)
+        if interaction.has_exchange:
+            potential -= interaction.exchange(channels) / 2
+        fock = self._spin.matrices(potential)
+        fock = fock if resolved is None else adjoint(resolved) @ fock @ resolved
+        if not np.isfinite(fock).all():
+            raise NotApplicable("it gave NaN or infinity")
+        return fock if np.iscomplexobj(change) else fock.real
 
 
 def describe(interaction: Interaction) -> str:

@@ -9,16 +9,17 @@ import numpy as np
 from ..mixing.rotations import Orbitals
 from ..mixing.secant import Secant
 from ..mixing.system import Point, System
-from ..mixing.trust import SHORT_STEP, TrustRegion
-from .interface import NotApplicable
+from ..mixing.trust import TrustRegion
 from .minimise import downhill_path
 from .paths import Path
+from .preconditioner import Preconditioner, by_gaps
 from .response import ResponseModel
 
 Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a density
 Fill = Callable[[Point], tuple[np.ndarray, float]]  # the density and energy offset for a point's Fock matrix
 
 REACH = 0.15  # the `distance` up to which a model's error is linear in the step
+STRAIGHT = 0.1  # a change of the density up to which the trapezoid rule errs by under 0.1 mEh
 NO_MODEL = 0.03  # accuracy to which a surface without a model is worth solving
 
 
@@ -71,10 +72,14 @@ class Surface:
         return replace(self.system.evaluate(self.fock(dm), dm), energy_offset=offset)
 
     def fock(self, dm: np.ndarray) -> np.ndarray:
-        system, fock = self.system, self.centre.fock + self._modelled(dm)
-        if self._secant.is_zero:
-            return fock
-        return fock + system.from_orthonormal(self._secant(system.orthonormal(dm - self.centre.dm)))
+        fock = self.centre.fock + self._modelled(dm)
+        return fock if self._secant.is_zero else fock + self._secant(dm - self.centre.dm)
+
+    def response_near(self, dm: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function D -> F(D) - F(`dm`), for small changes. It stays precise however far the centre is."""
+        assert self.model is not None and self._secant.is_zero
+        response, shift = self.model.near(dm), self._shift(dm)
+        return lambda other: response(other) + self._shift(other) - shift
 
     def with_potential(self, potential: Callable[[np.ndarray], np.ndarray]) -> "Surface":
         """With a term in the Fock matrix that is linear in the density. Both surfaces stay valid."""
@@ -83,9 +88,9 @@ class Surface:
         other.centre = self.system.evaluate(centre.fock + potential(centre.dm), centre.dm)
         return other
 
-    def preconditioner(self, orbitals: Orbitals) -> Callable[[np.ndarray], np.ndarray]:
-        """From a residual near these `orbitals`, to roughly the rotation that would cause it."""
-        return self.model.preconditioner(orbitals) if self.model else orbitals.precondition
+    def preconditioner(self, orbitals: Orbitals) -> Preconditioner:
+        """From a gradient in the angles of these `orbitals`, to roughly the angles that would cause it."""
+        return self.model.preconditioner(orbitals) if self.model else by_gaps(orbitals)
 
     def downhill_from(self, start: Point, region: TrustRegion | None = None) -> Path:
         """Ever lower points, by rotations of the orbitals within the `region`."""
@@ -95,7 +100,7 @@ class Surface:
         """Relative to the centre. Simpson's rule serves where the functional's curvature varies."""
         system, centre = self.system, self.centre
         energy, step = system.energy_step(centre, point), point.dm - centre.dm
-        if self.model and self.model.has_functional and system.squared_length(step) > SHORT_STEP**2:
+        if self.model and self.model.has_functional and system.squared_length(step) > STRAIGHT**2:
             bend = 2 * self.fock(centre.dm + step / 2) - centre.fock - point.fock
             energy += system.trace(bend, step) / 3
         return energy
@@ -104,7 +109,4 @@ class Surface:
         shift = self._shift(dm) - self._shift(self.centre.dm)
         if self._response is None:
             return shift
-        change = self._response(dm)
-        if not np.isfinite(change).all():
-            raise NotApplicable("it gave NaN or infinity")
-        return shift + change
+        return shift + self._response(dm)

@@ -24,8 +24,8 @@ class Hessian:
     """Works on real vectors that hold each independent rotation once.
 
     The rotations of `generators` turn the whole system, and are left out. With `triplet`, `point` is a
-    closed shell given with two spins, which rotate in opposite senses. `step` is that of the finite
-    difference. `orbitals` are those of the `point`, if they are at hand.
+    closed shell given with two spins, which rotate in opposite senses. `orbitals` are those of the `point`,
+    if they are at hand.
     """
 
     def __init__(
@@ -34,10 +34,9 @@ class Hessian:
         point: Point,
         generators: list[np.ndarray],
         triplet: bool = False,
-        step: float = STEP,
         orbitals: Orbitals | None = None,
     ) -> None:
-        self._system, self._point, self._triplet, self._step = system, point, triplet, step
+        self._system, self._point, self._triplet = system, point, triplet
         orbitals = orbitals or Orbitals(system, point)
         self._density = orbitals.density
         spins = slice(1 if triplet else None)
@@ -64,14 +63,14 @@ class Hessian:
     def change(self, vector: np.ndarray) -> np.ndarray:
         """The change of the density in a small turn along `vector`. A straight step would leave the pure
         densities, where a meta-GGA has a kink."""
-        u, x = unitary(self._step * self.rotation(self._allowed(vector))), self._system.x
+        u, x = unitary(STEP * self.rotation(self._allowed(vector))), self._system.x
         return x @ (u @ self._density @ adjoint(u) - self._density) @ adjoint(x)
 
     def times(self, vector: np.ndarray, response: Response) -> np.ndarray:
         system, point, change = self._system, self._point, self.change(vector)
         potential = response(point.dm + change)
         residual = system.commutator(potential, point.dm) + system.commutator(point.fock, change)
-        blocks = residual.reshape(-1, *self._density.shape[1:]) / self._step
+        blocks = residual.reshape(-1, *self._density.shape[1:]) / STEP
         blocks = blocks[:1] - blocks[1:] if self._triplet else blocks
         return 2 * self._allowed(self._pack(blocks)) + EXCLUDED * (vector - self._allowed(vector))
 

@@ -31,9 +31,6 @@ RELAXED = 2e-3  # a residual that leaves under 0.1 mEh to gain, unless a rotatio
 STEPS = 40  # of one relaxation; the usual one takes 15
 SCREENED = 8  # swaps that get one evaluation, to choose those from
 STEPS_AHEAD = 5  # like its last, that a relaxation is expected to take
-# Radians, for the Hessian's finite difference. The surface's centre may be far away, and the model's rounding
-# grows with that distance.
-FAR_STEP = 3e-3
 SAME_SPINS = 0.03  # relative difference of two patterns of spins that relaxing them further could remove
 LITTLE_EXCHANGE = 0.3  # a share that covers the usual hybrids; the energy is about linear in them at a half
 UNPAIRED_ATOM = 0.5  # the spin population from which an atom holds an unpaired electron of its own
@@ -161,11 +158,9 @@ class Search:
         """Go down along a negative mode of the orbital Hessian, for as long as the lowest state has one."""
         while self.lowest is not self._examined:
             state = self._examined = self.lowest
-            point, excitations = self.surface(state.point.dm), self.frontier(state).energies
-            hessian = Hessian(
-                self._system, point, self._free_rotations, step=FAR_STEP, orbitals=state.orbitals
-            )
-            self.curvature, rotation = way_down(hessian, partial(_response, self.surface, point), excitations)
+            point, excitations = state.point, self.frontier(state).energies
+            hessian = Hessian(self._system, point, self._free_rotations, orbitals=state.orbitals)
+            self.curvature, rotation = way_down(hessian, self.surface.response_near(point.dm), excitations)
             if rotation is not None:
                 for sign in (1, -1):
                     self._hop_to(rotated(self._system, point.dm, sign * rotation), leaves=state)
@@ -311,7 +306,3 @@ def has_few_minima(surface: Surface, problem: Problem, atoms: Atoms, dm: np.ndar
     if len(dm) != 2 or is_closed_shell(system, problem, dm):
         return False
     return bool((abs(atoms.spins(dm)) > UNPAIRED_ATOM).sum() <= 2)
-
-
-def _response(surface: Surface, point: Point, dm: np.ndarray) -> np.ndarray:
-    return surface.fock(dm) - point.fock

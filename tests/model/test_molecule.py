@@ -162,7 +162,7 @@ def test_screening_saves_model_steps(monkeypatch, make):
 
     energy, steps = run()
     monkeypatch.setattr(
-        response, "CoulombPreconditioner", lambda system, orbitals, pairs: orbitals.precondition
+        response, "CoulombPreconditioner", lambda system, orbitals, pairs: response.by_gaps(orbitals)
     )
     plain_energy, plain_steps = run()
     assert energy == pytest.approx(plain_energy, abs=1e-8, rel=0) and steps < plain_steps

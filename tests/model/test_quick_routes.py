@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import cation, ks, matrices, molecule, skip_on_old_pyscf, solve
+from helpers import cation, ks, matrices, molecule, on_surface, skip_on_old_pyscf, solve
 from pyscf import dft, lib, scf
 
 from pyscf_crop import accelerate
+from pyscf_crop.mixing.rotations import rotated
+from pyscf_crop.mixing.system import adjoint
 from pyscf_crop.model.molecule import exchange_change, fitted, grid
 from pyscf_crop.model.molecule.auxbasis import universal
+from pyscf_crop.model.molecule.supermatrix import LateSupermatrix, Supermatrix
 from pyscf_crop.model.molecule.three_centre import OverlappingPairs, orthonormal_fit
 from pyscf_crop.model.molecule.work import model_pays
 from pyscf_crop.model.response import ResponseModel
@@ -32,6 +35,51 @@ def test_the_exchange_of_whole_densities_is_that_of_their_difference(make, size,
     monkeypatch.setattr(exchange_change, "LARGE", np.inf)
     plain = ResponseModel(mf, system, start).about(start.dm)(dm)
     assert abs(quick - plain).max() < 1e-3 * abs(plain).max()
+
+
+def repeated_response(mf, times=60):
+    """The model, and its first and last response to one random change of the density."""
+    s, dm, fock = matrices(mf, 1)[0]
+    system = system_of(s, fock, mf)
+    start = system.point(fock, dm)
+    real, imaginary = 0.01 * np.random.default_rng(0).normal(size=(2, *start.dm.shape))
+    change = real + 1j * imaginary if np.iscomplexobj(fock) else real
+    model = ResponseModel(mf, system, start)
+    response, held = model.about(start.dm), model.nbytes
+    first, *_, last = (response(start.dm + change + adjoint(change)) for _ in range(times))
+    return model.nbytes - held, first, last
+
+
+@pytest.mark.parametrize(
+    ("make", "count"), [(lambda: cation().UHF(), 1), (lambda: cation().GHF().x2c1e(), 2)]
+)
+def test_many_steps_earn_supermatrices_which_give_the_same_exchange(make, count):
+    more, first, last = repeated_response(make())
+    assert more == count * Supermatrix.memory(cation().nao)
+    assert abs(last - first).max() < 1e-3 * abs(first).max()
+
+
+def test_no_supermatrix_is_made_for_a_short_run_or_beyond_the_memory():
+    assert repeated_response(cation().UHF(), times=2)[0] == 0
+    tensor, needed = np.ones((40, 10, 10), np.float32), Supermatrix.memory(10)
+    for spare, least_overlap, is_made in [
+        (2 * needed, 0.1, True),
+        (needed - 1, 0.1, False),
+        (np.inf, 1e-6, False),
+    ]:
+        late = LateSupermatrix(tensor, spare, least_overlap)
+        assert any(late.instead_of(5, 1) for _ in range(50)) is is_made
+
+
+def test_the_response_near_a_far_point_is_the_slope_of_the_surface_there():
+    surface, _ = on_surface(solve(ks(cation(), "pbe0")))
+    system, centre = surface.system, surface.centre
+    far, onward = np.random.default_rng(0).normal(size=(2, *centre.dm.shape))
+    dm = rotated(system, centre.dm, 0.02 * (far - adjoint(far)))
+    up, down, near = (rotated(system, dm, step * (onward - adjoint(onward))) for step in (1e-3, -1e-3, 1e-6))
+    response = surface.response_near(dm)(near)
+    slope = (surface.fock(up) - surface.fock(down)) / 2e-3
+    assert abs(response / 1e-6 - slope).max() < 0.02 * abs(slope).max()
 
 
 def test_the_metric_may_be_applied_to_each_density_unless_the_basis_is_nearly_dependent():

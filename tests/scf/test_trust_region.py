@@ -167,7 +167,7 @@ def test_the_secant_correction_is_symmetric_and_exact_on_its_steps():
     steps, errors = [p.dm - centre.dm for p in others], [p.fock - centre.fock for p in others]
     secant, rng = Secant(system, steps, errors), np.random.default_rng(0)
     for step, error in zip(steps, errors, strict=True):
-        assert system.from_orthonormal(secant(system.orthonormal(step))) == pytest.approx(error, abs=1e-9)
+        assert secant(step) == pytest.approx(error, abs=1e-9)
     a, b = rng.normal(size=(2, *centre.dm.shape))
     assert np.vdot(a, secant(b)) == pytest.approx(np.vdot(secant(a), b))
 

@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from ...mixing.rotations import Orbitals, rotated
+from ...mixing.determinant import Determinant
+from ...mixing.rotations import Orbitals
 from ...model.response import MATRICES, ResponseModel
 from ...model.surface import Surface
 from ...scf.pyscf_loop.recognise import system_of
@@ -122,14 +123,14 @@ def model_alone(waters: int, max_memory: float) -> tuple[int, float, float, floa
     with blas_threads(len(s)):
         begun = perf_counter()
         model = ResponseModel(mf, system, start)
-        precondition = model.preconditioner(
-            Orbitals(system, start)
-        )  # serves until the orbitals have turned far
+        orbitals = Orbitals(system, start)
+        precondition = model.preconditioner(orbitals)  # serves until the orbitals have turned far
+        determinant = Determinant.of(system, orbitals)
         built = perf_counter()
         surface = Surface(system, start, model)
         histories = np.ones((MATRICES, *fock.shape))  # as many as a run holds at its peak
         ready = perf_counter()
-        surface(rotated(system, start.dm, 1e-3 * precondition(start.residual)))
+        surface(determinant.turned(1e-3 * precondition(determinant.angles_of(start.residual))).density())
         step = perf_counter() - ready
     del histories
     peak = tracemalloc.get_traced_memory()[1] / 1e6

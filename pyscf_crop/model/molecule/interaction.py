@@ -1,7 +1,9 @@
 """The model of a molecule: which parts it gets, within its memory."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from .pair_products import (
     ScreeningPairs,
 )
 from .solvent import is_continuum, reaction_field
+from .supermatrix import LateSupermatrix
 from .three_centre import (
     OverlappingPairs,
     exchange_operator,
@@ -92,6 +95,7 @@ class MolecularInteraction:
         self._coulomb: FittedCoulomb | HypercontractedIntegrals
         self._exchange: FittedExchange | HypercontractedIntegrals | None = None
         self._exchange_changes: list[ExchangeChange] = []
+        self._supermatrix: LateSupermatrix | None = None
         parts = []
         if plan.points:  # first, since its set-up needs the most memory
             self._coulomb = self._exchange = self._hypercontracted(overlap, fock, plan.points)
@@ -126,7 +130,11 @@ class MolecularInteraction:
         if xc_type != method.xc_type:
             self.rough.append("the functional, for lack of memory")
         self.accuracy = ACCURACY if plan.basis else HYPERCONTRACTED_ACCURACY
-        self.nbytes = sum(part.nbytes for part in {self._coulomb, self._exchange, self.grid} if part)
+
+    @property
+    def nbytes(self) -> int:
+        parts = {self._coulomb, self._exchange, self._supermatrix, self.grid}
+        return sum(part.nbytes for part in parts if part)
 
     def coulomb_pairs(
         self, occupied: np.ndarray
@@ -160,10 +168,9 @@ class MolecularInteraction:
     def cover(self, dm: np.ndarray) -> None:
         """Compress the exchange anew, if the total density `dm` fills orbitals that it was not made for."""
         if isinstance(self._exchange, FittedExchange) and self._important.add_holes(dm):
-            self.nbytes -= self._exchange.nbytes
-            self._exchange, self._exchange_changes, self._reference = None, [], np.empty(0)  # frees it first
+            self._exchange = self._supermatrix = None  # frees them first
+            self._exchange_changes, self._reference = [], np.empty(0)
             self._exchange = self._compressed_exchange()
-            self.nbytes += self._exchange.nbytes
 
     def set_reference(self, dm: np.ndarray) -> None:
         is_new, self._reference = not np.array_equal(dm, self._reference), dm.copy()
@@ -176,6 +183,14 @@ class MolecularInteraction:
                 ExchangeChange(self._exchange, spin, self._overlap, self._least_overlap)
                 for spin in _by_spin(dm[:, 0].real)
             ]
+
+    def with_reference(self, dm: np.ndarray) -> "MolecularInteraction":
+        """A copy about the reference `dm`, which shares the integrals and the grid."""
+        other = copy.copy(self)
+        if self.grid:
+            other.functional = copy.copy(self.functional)
+        other.set_reference(dm)
+        return other
 
     def local(self, change: np.ndarray) -> np.ndarray:
         result = np.zeros(change.shape)
@@ -198,12 +213,20 @@ class MolecularInteraction:
         spins, matrices = _by_spin(real), list[np.ndarray]()
         for index, exchange in enumerate(self._exchange_changes):
             is_like_alpha = index == 1 and not real[1].any()
-            matrices.append(matrices[0] if is_like_alpha else exchange(spins[index]))
+            matrices.append(matrices[0] if is_like_alpha else self._quickest(exchange, spins[index], 1))
         result = _by_spin(np.array(matrices, change.dtype))
         for matrix, channel in zip(result, imaginary, strict=True):
             if channel.any():
-                matrix += 1j * self._exchange.exchange(channel, -1)
+                matrix += 1j * self._quickest(partial(self._exchange.exchange, sign=-1), channel, -1)
         return result[:, None]
+
+    def _quickest(
+        self, exchange: Callable[[np.ndarray], np.ndarray], dm: np.ndarray, sign: int
+    ) -> np.ndarray:
+        """The `exchange` of `dm`, which has this `sign` under transposition, or the same by a supermatrix."""
+        rank = self._mol.nelectron // 2 if sign > 0 else len(dm)
+        supermatrix = self._supermatrix and dm.any() and self._supermatrix.instead_of(rank, sign)
+        return (supermatrix or exchange)(dm)
 
     def _fitted_coulomb(self, basis: str, fitting: Any) -> tuple[FittedCoulomb, np.ndarray]:
         """The tensor, and the root of the exchange operator between its fitting functions.
@@ -234,7 +257,9 @@ class MolecularInteraction:
     def _compressed_exchange(self) -> FittedExchange:
         assert isinstance(self._coulomb, FittedCoulomb)
         holes, weighted = self._important.holes, self._important.weighted
-        return FittedExchange(self._coulomb, self._root, holes, weighted, self._least_overlap)
+        exchange = FittedExchange(self._coulomb, self._root, holes, weighted, self._least_overlap)
+        self._supermatrix = LateSupermatrix(exchange.tensor, self._spare, self._least_overlap)
+        return exchange
 
     def _hypercontracted(
         self, overlap: np.ndarray, fock: np.ndarray, points: int
@@ -258,6 +283,7 @@ class MolecularInteraction:
                 if plan.basis and xc_type == own_type:  # any of these costs next to no builds
                     self.missing = max(min(missing, self.missing or np.inf), 0.0)
                 if missing <= 0:
+                    self._spare = -missing
                     return plan, xc_type
         raise OutOfMemory(self.missing)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ....linalg.crop import Keep, crop_update
 from ....linalg.subspace import Subspace
+from ....mixing.determinant import Determinant
 from ....mixing.problem import Problem
 from ....mixing.rotations import Orbitals, rotated
 from ....mixing.system import SAME_STATE, Point
@@ -44,7 +45,7 @@ def stationary_step(surface: Surface, start: Point, fill: Occupations) -> Step |
     is_far = start.norm > RELEASED and not is_free.all()
     point = zero_from(_relaxed(surface, start, orbitals, is_free) if is_far else start)
     if point is None and is_free.all():  # its levels obey the aufbau rule, so it may well be a minimum
-        point = zero_from(_flattest_downhill(surface, start, orbitals))
+        point = zero_from(_flattest_downhill(surface, start))
     if point is None:
         return None
     return Step(fill.shifted(Orbitals(system, point).settled()), surface.energy(point))
@@ -87,29 +88,26 @@ def _beside_excitation(orbitals: Orbitals) -> np.ndarray:
 def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray) -> Point:
     """Downhill along the rotations that are free, until their residual is under `RELEASED`."""
     system = surface.system
-    usual = surface.preconditioner(orbitals)
 
     def constrained(point: Point) -> Point:
         return replace(point, residual=orbitals.part(point.residual, is_free))
 
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        return orbitals.part(usual(residual), is_free)
-
     first = constrained(start)
-    path = downhill_path(system, lambda dm: constrained(surface(dm)), lambda _: precondition, first)
+    path = downhill_path(
+        system, lambda dm: constrained(surface(dm)), surface.preconditioner, first, None, is_free
+    )
     point = end_of(islice(path, STEPS), first, RELEASED)
     return system.evaluate(point.fock, point.dm)
 
 
-def _flattest_downhill(surface: Surface, start: Point, orbitals: Orbitals) -> Point:
-    """Downhill from `start`, which has these `orbitals`, until the gradient has fallen tenfold.
+def _flattest_downhill(surface: Surface, start: Point) -> Point:
+    """Downhill from `start`, until the gradient has fallen tenfold.
 
     The way may instead pass close by a saddle point, and go on to another state. The result is then the point
     with the smallest gradient before that. Points close to `start` do not count, since it has no zero nearby.
     """
-    system, precondition = surface.system, surface.preconditioner(orbitals)
-    point, flattest = start, None
-    for point, _ in islice(downhill_path(system, surface, lambda _: precondition, start), STEPS):
+    system, point, flattest = surface.system, start, None
+    for point, _ in islice(surface.downhill_from(start), STEPS):
         distance = system.distance(point.dm, start.dm)
         if distance >= FARTHEST and flattest is not None:
             return flattest
@@ -141,10 +139,11 @@ def _preconditioner(surface: Surface, point: Point) -> Callable[[np.ndarray], np
     orbitals = Orbitals(surface.system, point)
     is_small = (orbitals.gaps < SMALLEST_GAP) & (orbitals.steps != 0)
     inverse_gaps = is_small / np.copysign(np.maximum(abs(orbitals.gaps), SMALLEST_GAP), orbitals.gaps)
-    usual = surface.preconditioner(orbitals)
+    usual, determinant = surface.preconditioner(orbitals), Determinant.of(surface.system, orbitals)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        others = orbitals.part(usual(orbitals.part(residual, ~is_small)), ~is_small)
-        return others + orbitals.part(residual, inverse_gaps)
+        angles = determinant.angles_of(residual)
+        is_wide, inverses = (array[..., : angles.shape[-1]] for array in (~is_small, inverse_gaps))
+        return determinant.rotation_of(usual(angles * is_wide) * is_wide + angles * inverses)
 
     return precondition
