@@ -6,7 +6,6 @@ signs of the curvatures, with the orbital gaps and their signs as its preconditi
 the other orbitals first relax about a frozen hole and electron, so that the state cannot collapse meanwhile.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -17,10 +16,11 @@ from ....linalg.crop import Keep, crop_update
 from ....linalg.subspace import Subspace
 from ....mixing.determinant import Determinant
 from ....mixing.problem import Problem
-from ....mixing.rotations import Orbitals, rotated
+from ....mixing.rotations import Orbitals
 from ....mixing.system import SAME_STATE, Point
 from ....model.minimise import downhill_path
 from ....model.paths import Path, end_of, follow
+from ....model.preconditioner import Preconditioner
 from ....model.self_consistent import diis_path
 from ....model.surface import Surface
 from ...pyscf_loop.occupations import Occupations
@@ -119,31 +119,30 @@ def _flattest_downhill(surface: Surface, start: Point) -> Point:
 
 
 def _anderson_path(surface: Surface, start: Point) -> Path:
-    system, history, precondition = (
-        surface.system,
-        Subspace(DEPTH, real=True),
-        _preconditioner(surface, start),
-    )
-    rotation, point = np.zeros_like(start.residual), start
+    """Each gradient is taken in the orbitals as they have turned, so the preconditioner stays valid."""
+    orbitals, history = Orbitals(surface.system, start), Subspace(DEPTH, real=True)
+    first = determinant = Determinant.of(surface.system, orbitals)
+    precondition, point, shape = _preconditioner(surface, orbitals), start, first.is_free.shape
+    angles = np.zeros(first.is_free.size, start.residual.dtype)
     for _ in range(STEPS):
-        mixed, rest, _ = crop_update(history, rotation, -precondition(point.residual), KEEP)
-        step = mixed + rest - rotation
-        angle = min(float(np.linalg.norm(step)), LONGEST)
-        rotation = rotation + step * angle / (np.linalg.norm(step) or 1)
-        point = surface(rotated(system, start.dm, rotation))
-        yield point, angle
+        plain = -first.symmetric_part(precondition(determinant.angles_of(point.residual)))
+        mixed, rest, _ = crop_update(history, angles, plain.ravel(), KEEP)
+        step = mixed + rest - angles
+        norm = np.sqrt(2) * float(np.linalg.norm(step))  # K has each angle twice
+        angles = angles + step * min(1.0, LONGEST / (norm or 1))
+        determinant = first.turned(angles.reshape(shape))
+        point = surface(determinant.density())
+        yield point, min(norm, LONGEST)
 
 
-def _preconditioner(surface: Surface, point: Point) -> Callable[[np.ndarray], np.ndarray]:
+def _preconditioner(surface: Surface, orbitals: Orbitals) -> Preconditioner:
     """The model's own for a rotation over a wide gap, and for any other that gap with its sign."""
-    orbitals = Orbitals(surface.system, point)
-    is_small = (orbitals.gaps < SMALLEST_GAP) & (orbitals.steps != 0)
-    inverse_gaps = is_small / np.copysign(np.maximum(abs(orbitals.gaps), SMALLEST_GAP), orbitals.gaps)
-    usual, determinant = surface.preconditioner(orbitals), Determinant.of(surface.system, orbitals)
+    usual = surface.preconditioner(orbitals)
 
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        angles = determinant.angles_of(residual)
-        is_wide, inverses = (array[..., : angles.shape[-1]] for array in (~is_small, inverse_gaps))
-        return determinant.rotation_of(usual(angles * is_wide) * is_wide + angles * inverses)
+    def precondition(angles: np.ndarray) -> np.ndarray:
+        gaps = orbitals.gaps[..., : angles.shape[-1]]
+        is_wide = gaps >= SMALLEST_GAP
+        by_gaps = angles / np.copysign(np.maximum(abs(gaps), SMALLEST_GAP), gaps)
+        return np.where(is_wide, usual(angles * is_wide), by_gaps)
 
     return precondition
