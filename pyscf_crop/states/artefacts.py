@@ -6,7 +6,7 @@ from ..mixing.system import Point
 from ..model.self_consistent import end_of_diis
 from .equivalent_atoms import EquivalentAtoms
 from .exploration import explore_briefly
-from .margins import AS_LOW
+from .margins import PROMISED
 from .rules import INCIDENTAL, PERTURBED, UNEQUAL, is_artefact
 from .search import Minimum, Search
 
@@ -39,9 +39,10 @@ def lowest_true_state(
     released = [
         settle(surface(state.point.dm)) for state in restrained.minima if state is not restrained.first
     ]
+    # These are saddle points, which a search meets by chance. So a small gain does not displace DIIS's state.
     best = search.state_at(usual)
     for state in [*search.minima, *(search.state_at(point) for point in released if point)]:
-        if state.energy < best.energy - AS_LOW and not is_artefact(
+        if state.energy < best.energy - PROMISED and not is_artefact(
             atoms.asymmetries(state.point.dm), of_diis
         ):
             best = state
