@@ -6,41 +6,61 @@ never made canonical again, and so the same angles stand for the same rotation b
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..support.threads import product
 from .rotations import Orbitals
-from .system import System, adjoint
+from .system import Point, System, adjoint
 
 
 @dataclass(frozen=True)
 class Determinant:
     """`vectors` are all orbitals, in the orthonormal basis, and `occupations` those of the first o.
 
-    `is_free` is laid out like the angles, as [spin, k-point, p, i], and marks those that may change.
+    Angles have the axes [spin, k-point, p, i]. So do `steps`, which are n_i - n_p for each spin, and
+    `is_free`, which marks the angles that may change.
     """
 
     system: System
     vectors: np.ndarray
     occupations: np.ndarray
+    steps: np.ndarray
     is_free: np.ndarray
 
     @classmethod
     def of(cls, system: System, orbitals: Orbitals, is_free: np.ndarray | bool = True) -> "Determinant":
         """Of these canonical `orbitals`. `is_free` may rule out some pairs of them."""
-        count = np.count_nonzero(orbitals.occupations.any(axis=(0, 1)))
+        count, numbers = orbitals.filled_count, orbitals.occupations
+        steps = numbers[..., None, :count] - numbers[..., :, None]
         pairs = (orbitals.steps > 0) & is_free
-        return cls(system, orbitals.vectors, orbitals.occupations[..., :count], pairs[..., :count])
+        return cls(system, orbitals.vectors, numbers[..., :count], steps, pairs[..., :count])
 
     @property
     def filled(self) -> np.ndarray:
         return self.vectors[..., : self.occupations.shape[-1]]
 
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """Of the filled orbitals, in the atomic orbitals."""
+        return product(self.system.x, self.filled)
+
     def density(self) -> np.ndarray:
         """In the atomic orbitals."""
-        orbitals = product(self.system.x, self.filled)
-        return product(orbitals * self.occupations[..., None, :], adjoint(orbitals))
+        return product(self._coefficients * self.occupations[..., None, :], adjoint(self._coefficients))
+
+    def gradient(self, fock: np.ndarray) -> np.ndarray:
+        """The commutator of `fock` with the density, as angles: F[p, i] (n_i - n_p)."""
+        half = product(adjoint(self.system.x), product(fock, self._coefficients))
+        angles = product(adjoint(self.vectors), half) * self.steps
+        if self.system.open_shell:
+            angles = angles.sum(axis=0, keepdims=True)
+        return self.symmetric_part(angles * self.is_free)
+
+    def point(self, fock: np.ndarray, dm: np.ndarray, gradient: np.ndarray) -> Point:
+        """For its own density and `gradient`. The residual is that of the free angles alone."""
+        return Point(fock, dm, self.rotation_of(gradient), self.system.effective(fock, dm))
 
     def angles_of(self, flat: np.ndarray) -> np.ndarray:
         """Those of a residual or a rotation in the orthonormal basis."""

@@ -1,6 +1,7 @@
 """Orbital rotations D -> exp(K) D exp(-K), with K anti-Hermitian and laid out like the commutator."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,11 @@ class Orbitals:
         return self._system.symmetric_part(product(self.vectors, blocks, adjoint(self.vectors))).ravel()
 
     @property
+    def filled_count(self) -> int:
+        """The most orbitals that any spin or k-point fills. They come first."""
+        return int(np.count_nonzero(self.occupations.any(axis=(0, 1))))
+
+    @property
     def homo_lumo_gap(self) -> float:
         """The smallest of any spin. It is negative if the aufbau rule is violated."""
         return -self._inversion(self.levels, self.occupations)
@@ -64,6 +70,14 @@ class Orbitals:
     def occupied_levels(self) -> np.ndarray:
         """Those of all spins and k-points, sorted. No symmetry operation changes them."""
         return np.sort(self.levels[self.occupations > 0])
+
+    def squared_way_to(self, dm: np.ndarray) -> float:
+        """`System.squared_length` of the change to a density with the same occupations, in n^2 operations."""
+        return 2 * self._system.trace(self._projector, self._point.dm - dm)
+
+    @cached_property
+    def _projector(self) -> np.ndarray:
+        return self._system.from_orthonormal(self.density / self.occupations.max(initial=1))
 
     def settled(self, ordered: bool = False) -> Point:
         """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are

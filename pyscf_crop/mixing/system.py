@@ -170,10 +170,7 @@ class System:
 
     def squared_length(self, change: np.ndarray) -> float:
         """|dD|^2, scaled so that a penalty p |dD|^2 / 2 acts as a level shift of p."""
-        return self.squared_orthonormal_length(self.orthonormal(change))
-
-    def squared_orthonormal_length(self, change: np.ndarray) -> float:
-        """The same, for a change that is in the orthonormal basis already."""
+        change = self.orthonormal(change)
         return self.trace(change, change) / (1 if len(change) == 2 else self._capacity or 1)
 
     def is_cylindrical(self, dm: np.ndarray) -> bool:
@@ -185,7 +182,12 @@ class System:
 
     def is_idempotent(self, dm: np.ndarray) -> bool:
         """Whether every natural orbital is full or empty."""
-        occupations = self.occupations(dm) / self.capacity(dm)
+        projector = self.orthonormal(dm) / self.capacity(dm)
+        if (
+            np.linalg.norm(product(projector, projector) - projector) < FRACTIONAL / 2
+        ):  # spares a diagonalisation
+            return True
+        occupations = np.linalg.eigvalsh(projector)
         return bool(abs(occupations - occupations.round()).max() < FRACTIONAL)
 
     def trace(self, fock: np.ndarray, dm: np.ndarray) -> float:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..support.threads import product
+
 WIDTH = 0.3  # Eh; about a HOMO-LUMO gap
 DEPENDENT = 1e-5  # eigenvalue of the overlap below which a fit in single precision cannot use a direction
 # Eh. The loop's gradient counts errors in core orbitals in full, so their weight stops falling here.
@@ -60,8 +62,11 @@ class ImportantOrbitals:
 
         The levels of a poor guess, or of a metal's d shell, can be far from their final order.
         """
-        projector = self._overlap @ self._empty
-        occupations, natural = np.linalg.eigh(projector.T @ dm @ projector)
+        projector = product(self._overlap, self._empty)
+        among_empty = product(projector.T, dm, projector)
+        if np.linalg.norm(among_empty) < OCCUPIED:  # which spares a diagonalisation
+            return False
+        occupations, natural = np.linalg.eigh(among_empty)
         is_filled = occupations > OCCUPIED
         if not is_filled.any():
             return False

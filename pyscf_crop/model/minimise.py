@@ -1,7 +1,7 @@
 """Direct minimisation of the model's energy, with whole occupations.
 
 This is L-BFGS on the angles of a `Determinant`. It is preconditioned by the orbital energy gaps or, if the
-model can, by `CoulombPreconditioner`.
+model can, by those and the Coulomb response.
 """
 
 from collections import deque
@@ -27,7 +27,7 @@ SHORT = 0.1  # the norm of a step up to which the slopes at its ends give the ch
 
 def downhill_path(
     system: System,
-    evaluate: Callable[[np.ndarray], Point],
+    fock_of: Callable[[np.ndarray], np.ndarray],
     preconditioner: Callable[[Orbitals], Preconditioner],
     start: Point,
     region: TrustRegion | None = None,
@@ -35,9 +35,9 @@ def downhill_path(
 ) -> Path:
     """Ever lower points from `start`. The path ends at the edge of the `region`, or where none is lower.
 
-    `is_free` marks the pairs of the start's canonical orbitals that may mix.
+    `is_free` marks the pairs of the start's canonical orbitals that may mix. The residuals are theirs alone.
     """
-    landscape = Determinants(system, evaluate, preconditioner, start, region, is_free)
+    landscape = Determinants(system, fock_of, preconditioner, start, region, is_free)
     for place, angle in lbfgs_path(landscape, landscape.start, deque(maxlen=PAIRS), MAX_STEPS):
         yield place.point, np.sqrt(2) * angle  # K has each angle twice
 
@@ -59,13 +59,13 @@ class Determinants:
     def __init__(
         self,
         system: System,
-        evaluate: Callable[[np.ndarray], Point],
+        fock_of: Callable[[np.ndarray], np.ndarray],
         preconditioner: Callable[[Orbitals], Preconditioner],
         start: Point,
         region: TrustRegion | None,
         is_free: np.ndarray | bool,
     ) -> None:
-        self._system, self._evaluate, self._preconditioner = system, evaluate, preconditioner
+        self._system, self._fock_of, self._preconditioner = system, fock_of, preconditioner
         self._region, self.at_edge = region, False
         known = region.orbitals if region and start is region.centre else None
         self._first_orbitals = known or Orbitals(system, start)
@@ -102,8 +102,9 @@ class Determinants:
             determinant = place.determinant.turned(step)
             dm = determinant.density()
             if not (region and region.size(dm) > region.radius and step.any()):
-                point = self._evaluate(dm)
-                return Place(point, determinant, determinant.angles_of(point.residual)), step
+                fock = self._fock_of(dm)
+                gradient = determinant.gradient(fock)
+                return Place(determinant.point(fock, dm, gradient), determinant, gradient), step
             step, self.at_edge = _to_edge(region, place.point.dm, dm) * step, True
 
     def is_lower(self, trial: Place, place: Place, step: np.ndarray) -> bool:

@@ -1,8 +1,9 @@
 """A preconditioner for orbital rotations that has the Coulomb response as well as the orbital energy gaps.
 
-The Coulomb term makes the orbital Hessian's largest eigenvalues, and between occupied and empty orbitals it
-costs a small part of a whole model step. So (gaps + 2 n^2 J) K = r is solved by conjugate gradients, for
-orbitals that hold n electrons each.
+The Coulomb term makes the orbital Hessian's largest eigenvalues, and it costs a small part of a whole model
+step. So the angles A of a `Determinant` are found from the gradient g by conjugate gradients, in
+
+    gap[p, i] A[p, i] + 2 w[p, i] sum_qj (pi|qj) w[q, j] A[q, j] = g[p, i],    with w[p, i] = n_i - n_p.
 """
 
 from collections.abc import Callable
@@ -26,47 +27,38 @@ def by_gaps(orbitals: Orbitals) -> Preconditioner:
     return lambda angles: angles * factors[..., : angles.shape[-1]]
 
 
-class CoulombPreconditioner:
-    """For real orbitals of a molecule, restricted closed-shell or unrestricted."""
+def by_gaps_and_coulomb(system: System, orbitals: Orbitals, pairs: Pairs) -> Preconditioner:
+    """For the real orbitals of a molecule. Spinors have not been found to gain by it."""
+    count = orbitals.filled_count
+    weights = single(orbitals.steps[:, 0, :, :count].clip(0))
+    gaps = np.maximum(orbitals.gaps[:, 0, :, :count], LEAST_GAP).astype(np.float32)
+    coefficients = single(product(system.x[0], orbitals.vectors[:, 0]))
+    spins = [(c, pairs(np.ascontiguousarray(c[:, :count]))) for c in coefficients]
 
-    def __init__(self, system: System, orbitals: Orbitals, pairs: Pairs) -> None:
-        self._strength = 2 * float(orbitals.occupations.max()) ** 2
-        self._counts = np.count_nonzero(orbitals.occupations[:, 0], axis=-1)
-        self._empty, self._pairs, gaps = [], [], []
-        for vectors, count, own in zip(orbitals.vectors, self._counts, orbitals.gaps, strict=True):
-            coefficients = product(system.x[0], vectors[0])
-            self._empty.append(single(coefficients[:, count:]))
-            self._pairs.append(pairs(single(coefficients[:, :count])))
-            gaps.append(own[0, :count, count:])
-        self._shapes = [block.shape for block in gaps]
-        self._gaps = np.maximum(np.concatenate(gaps, axis=None), LEAST_GAP).astype(np.float32)
+    def hessian(angles: np.ndarray) -> np.ndarray:
+        fit = sum(own.fit((x.T @ c.T)[None]) for (c, own), x in zip(spins, weights * angles, strict=True))
+        return gaps * angles + 2 * weights * np.array([(own.coulomb(fit)[0] @ c).T for c, own in spins])
 
-    def __call__(self, angles: np.ndarray) -> np.ndarray:
-        blocks = [(spin, 0, slice(count, None), slice(count)) for spin, count in enumerate(self._counts)]
-        rest = np.concatenate([angles[block].T for block in blocks], axis=None)
-        scale, result = np.linalg.norm(rest) or 1.0, np.zeros_like(angles)
-        for block, solution in zip(blocks, self._split(self._solve(single(rest / scale))), strict=True):
-            result[block] = solution.T
-        return scale * result
+    def precondition(gradient: np.ndarray) -> np.ndarray:
+        scale = np.linalg.norm(gradient) or 1.0
+        rest = single(gradient[:, 0] / scale) * (weights > 0)
+        return scale * _conjugate_gradients(hessian, gaps, rest).astype(float)[:, None]
 
-    def _solve(self, rest: np.ndarray) -> np.ndarray:
-        solution, step = np.zeros_like(rest), rest / self._gaps
-        size = first = rest @ step
-        for _ in range(STEPS):
-            if size <= ACCURACY**2 * first:
-                break
-            product = self._gaps * step + self._coulomb(step)
-            length = size / (step @ product)
-            solution, rest = solution + length * step, rest - length * product
-            before, size = size, rest @ (scaled := rest / self._gaps)
-            step = scaled + size / before * step
-        return solution
+    return precondition
 
-    def _coulomb(self, rotation: np.ndarray) -> np.ndarray:
-        spins = list(zip(self._pairs, self._empty, strict=True))
-        fit = sum(p.fit((k @ a.T)[None]) for (p, a), k in zip(spins, self._split(rotation), strict=True))
-        return np.concatenate([p.coulomb(self._strength * fit)[0] @ a for p, a in spins], axis=None)
 
-    def _split(self, flat: np.ndarray) -> list[np.ndarray]:
-        first = int(np.prod(self._shapes[0]))
-        return [part.reshape(s) for part, s in zip((flat[:first], flat[first:]), self._shapes, strict=False)]
+def _conjugate_gradients(
+    matrix: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray, rest: np.ndarray
+) -> np.ndarray:
+    """SciPy's stop by the plain norm of the residual, which the core orbitals would dominate."""
+    solution, step = np.zeros_like(rest), rest / diagonal
+    size = first = np.vdot(rest, step)
+    for _ in range(STEPS):
+        if size <= ACCURACY**2 * first:
+            break
+        image = matrix(step)
+        length = size / np.vdot(step, image)
+        solution, rest = solution + length * step, rest - length * image
+        before, size = size, np.vdot(rest, scaled := rest / diagonal)
+        step = scaled + size / before * step
+    return solution

@@ -12,7 +12,11 @@ from ..mixing.system import Point, System, adjoint
 from .interface import WIDE_GAP, Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .precision import single
-from .preconditioner import CoulombPreconditioner, Preconditioner, by_gaps
+from .preconditioner import (
+    Preconditioner,
+    by_gaps,
+    by_gaps_and_coulomb,
+)
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 
@@ -85,10 +89,10 @@ class ResponseModel:
     def preconditioner(self, orbitals: Orbitals) -> Preconditioner:
         """From a gradient in the angles of these `orbitals`, to roughly the angles that would cause it."""
         system, interaction = self._system, self._interaction
-        plain = isinstance(self._spin, Spinors) or system.open_shell or np.iscomplexobj(orbitals.vectors)
+        plain = isinstance(self._spin, Spinors) or np.iscomplexobj(orbitals.vectors)
         if plain or not isinstance(interaction, MolecularInteraction):
             return by_gaps(orbitals)
-        return CoulombPreconditioner(system, orbitals, interaction.rough_coulomb_pairs)
+        return by_gaps_and_coulomb(system, orbitals, interaction.rough_coulomb_pairs)
 
     def attraction(self, holes: np.ndarray, electrons: np.ndarray) -> np.ndarray:
         """What exact exchange takes off the gap of each excitation: its share of (ii|aa), as [i, a].

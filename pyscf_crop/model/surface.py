@@ -94,7 +94,7 @@ class Surface:
 
     def downhill_from(self, start: Point, region: TrustRegion | None = None) -> Path:
         """Ever lower points, by rotations of the orbitals within the `region`."""
-        return downhill_path(self.system, self, self.preconditioner, start, region)
+        return downhill_path(self.system, self.fock, self.preconditioner, start, region)
 
     def energy(self, point: Point) -> float:
         """Relative to the centre. Simpson's rule serves where the functional's curvature varies."""

@@ -1,16 +1,18 @@
 """The orbital Hessian at a solution.
 
-For a rotation K with dD = [K, D], the product is H K = 2 ([G(dD), D] + [F, dD]). Its eigenvalues are second
+The product H K is twice the change of the commutator [F, D] along the rotation K. The eigenvalues are second
 derivatives of the energy along a rotation of one radian, as in PySCF's ``stability``.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..linalg.davidson import Davidson
-from ..mixing.rotations import LEAST_GAP, Orbitals, unitary
-from ..mixing.system import Point, System, adjoint
+from ..mixing.determinant import Determinant
+from ..mixing.rotations import LEAST_GAP, Orbitals
+from ..mixing.system import Point, System
 from ..model.molecule.free_rotations import STILL
 
 Response = Callable[[np.ndarray], np.ndarray]  # D -> F(D) - F(D of the solution)
@@ -38,41 +40,35 @@ class Hessian:
     ) -> None:
         self._system, self._point, self._triplet = system, point, triplet
         orbitals = orbitals or Orbitals(system, point)
-        self._density = orbitals.density
-        spins = slice(1 if triplet else None)
-        present = orbitals.present[spins]
-        self._vectors = orbitals.vectors[spins]
-        self._where = (orbitals.steps[spins] > 0) & present[..., :, None]
-        self._complex = np.iscomplexobj(point.dm)
-        self.diagonal = np.tile(2 * orbitals.gaps[spins][self._where], 1 + self._complex) * (1 + triplet)
+        determinant, spins = Determinant.of(system, orbitals), slice(1 if triplet else None)
+        if triplet:
+            determinant = replace(determinant, vectors=np.concatenate([determinant.vectors[:1]] * 2))
+        self._determinant, self._gradient = determinant, determinant.gradient(point.fock)
+        self._dm, self._complex = determinant.density(), np.iscomplexobj(point.dm)
+        self._where = determinant.is_free[spins] & orbitals.present[spins, ..., None]
+        self.diagonal = self._on_diagonal(orbitals.gaps[spins]) * (1 + triplet)
         self.size = len(self.diagonal)
         self._rigid = np.zeros((0, self.size))
         if generators and not triplet:
-            sizes, rows = np.linalg.svd([self._pack(system.symmetric_part(g)) for g in generators], False)[1:]
+            turns = [np.broadcast_to(system.symmetric_part(g), orbitals.vectors.shape) for g in generators]
+            sizes, rows = np.linalg.svd([self._pack(determinant.angles_of(k)) for k in turns], False)[1:]
             self._rigid = rows[sizes > STILL]
 
     def rotation(self, vector: np.ndarray) -> np.ndarray:
         """K, in the orthonormal basis."""
-        blocks = np.zeros(self._vectors.shape, complex if self._complex else float)
-        blocks[self._where] = np.array([1, 1j]) @ vector.reshape(2, -1) if self._complex else vector
-        blocks = self._system.symmetric_part(
-            self._vectors @ (blocks - adjoint(blocks)) @ adjoint(self._vectors)
-        )
-        return np.concatenate([blocks, -blocks]) if self._triplet else blocks
+        return self._determinant.rotation_of(self._angles(vector)).reshape(self._determinant.vectors.shape)
 
     def change(self, vector: np.ndarray) -> np.ndarray:
         """The change of the density in a small turn along `vector`. A straight step would leave the pure
         densities, where a meta-GGA has a kink."""
-        u, x = unitary(STEP * self.rotation(self._allowed(vector))), self._system.x
-        return x @ (u @ self._density @ adjoint(u) - self._density) @ adjoint(x)
+        return self._turned(vector).density() - self._dm
 
     def times(self, vector: np.ndarray, response: Response) -> np.ndarray:
-        system, point, change = self._system, self._point, self.change(vector)
-        potential = response(point.dm + change)
-        residual = system.commutator(potential, point.dm) + system.commutator(point.fock, change)
-        blocks = residual.reshape(-1, *self._density.shape[1:]) / STEP
-        blocks = blocks[:1] - blocks[1:] if self._triplet else blocks
-        return 2 * self._allowed(self._pack(blocks)) + EXCLUDED * (vector - self._allowed(vector))
+        point, turned = self._point, self._turned(vector)
+        potential = response(point.dm + (turned.density() - self._dm))
+        slope = (turned.gradient(point.fock + potential) - self._gradient) / STEP
+        slope = slope[:1] - slope[1:] if self._triplet else slope
+        return 2 * self._allowed(self._pack(slope)) + EXCLUDED * (vector - self._allowed(vector))
 
     def subspace(self, response: Response) -> Davidson:
         return Davidson(lambda vectors: np.array([self.times(v, response) for v in vectors]), self.size)
@@ -91,7 +87,7 @@ class Hessian:
 
         With exact exchange they are far nearer to the diagonal than the gaps, and in another order.
         """
-        diagonal = np.tile(2 * excitations[self._where], 1 + self._complex)
+        diagonal = self._on_diagonal(excitations)
         return self._starts(np.where(np.isfinite(diagonal), diagonal, self.diagonal))[:ROOTS]
 
     def _starts(
@@ -110,12 +106,24 @@ class Hessian:
         corrections = residuals / np.maximum(self.diagonal - values[:, None], LEAST_GAP)
         return np.array([self._allowed(vector) for vector in corrections])
 
-    def _pack(self, rotation: np.ndarray) -> np.ndarray:
-        elements = (adjoint(self._vectors) @ rotation @ self._vectors)[self._where]
+    def _turned(self, vector: np.ndarray) -> Determinant:
+        return self._determinant.turned(STEP * self._angles(self._allowed(vector)))
+
+    def _angles(self, vector: np.ndarray) -> np.ndarray:
+        angles = np.zeros(self._where.shape, complex if self._complex else float)
+        angles[self._where] = np.array([1, 1j]) @ vector.reshape(2, -1) if self._complex else vector
+        return np.concatenate([angles, -angles]) if self._triplet else angles
+
+    def _pack(self, angles: np.ndarray) -> np.ndarray:
+        elements = angles[: len(self._where)][self._where]
         return np.concatenate([elements.real, elements.imag]) if self._complex else elements.real
+
+    def _on_diagonal(self, energies: np.ndarray) -> np.ndarray:
+        """For the `energies` of all pairs of orbitals."""
+        return np.tile(2 * energies[..., : self._where.shape[-1]][self._where], 1 + self._complex)
 
     def _allowed(self, vector: np.ndarray) -> np.ndarray:
         """Without what symmetry forbids, and without the rigid rotations."""
         if self._system.has_symmetry:
-            vector = self._pack(self.rotation(vector)[: len(self._vectors)])
+            vector = self._pack(self._determinant.symmetric_part(self._angles(vector)))
         return vector - (self._rigid @ vector) @ self._rigid

@@ -247,9 +247,8 @@ class Search:
 
     def _next_to(self, point: Point, states: list[Minimum]) -> Minimum | None:
         """The first of the `states` from which the `point` has only turned a little."""
-        density, length = self._system.orthonormal(point.dm), self._system.squared_orthonormal_length
         return next(
-            (state for state in states if length(density - state.orbitals.density) < SAME_STATE**2), None
+            (state for state in states if state.orbitals.squared_way_to(point.dm) < SAME_STATE**2), None
         )
 
     def _forecast(self, state: Minimum, start: Point) -> float:

@@ -4,6 +4,7 @@ NumPy and SciPy wheels each bring a BLAS, beside PySCF's OpenMP. Each pool spins
 work, on the cores that the next one needs, and the model alternates between them many times a second.
 """
 
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,12 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 THREADED = 150  # basis functions from which the model's work is worth spreading over threads
 THREADED_BLAS = 600  # and from which NumPy's own pool gains more in diagonalising than its spinning costs
+# Workers take turns at the interpreter between their NumPy calls, so too many only wait for each other.
+FEWEST, FUNCTIONS = (
+    4,
+    40,
+)  # workers that can always be kept busy, and the basis functions for each beyond that
+TASK = 1e7  # multiplications of a matrix product that are worth waking a worker for
 
 # A pool's size belongs to the whole process. The first Python thread in saves it, the last out restores it.
 _LOCK = threading.Lock()
@@ -53,8 +60,8 @@ def blas_threads(size: int) -> Iterator[None]:
 
 
 def workers(size: int) -> int:
-    """The threads worth using for matrices of this `size`: as many as PySCF has, or one."""
-    return int(lib.num_threads()) if size >= THREADED else 1
+    """The threads worth using for matrices of this `size`: at most as many as PySCF has."""
+    return min(int(lib.num_threads()), max(size // FUNCTIONS, FEWEST)) if size >= THREADED else 1
 
 
 def shares(count: int, size: int) -> list[slice]:
@@ -72,14 +79,21 @@ def parallel_map(function: Callable[[Any], T], items: Sequence[Any], size: int) 
         return list(_executor(workers(size), os.getpid()).map(function, items))
 
 
+def parallel_sum(function: Callable[[Any], np.ndarray], items: Sequence[Any], size: int) -> np.ndarray:
+    """The sum of a `parallel_map`, in the array that it gives for the first item."""
+    return reduce(operator.iadd, parallel_map(function, items, size))
+
+
 def product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """The product of these matrices, or stacks of them. Each worker takes some of its rows."""
     size = first.shape[-2]
     if workers(size) < 2 or size >= THREADED_BLAS:
         return reduce(np.matmul, others, first)
-    parts = parallel_map(
-        lambda rows: reduce(np.matmul, others, first[..., rows, :]), shares(size, size), size
-    )
+    count = min(workers(size), int(size * sum(other.size for other in others) // TASK))
+    if count < 2:
+        return reduce(np.matmul, others, first)
+    rows = np.array_split(first, count, axis=-2)
+    parts = parallel_map(lambda part: reduce(np.matmul, others, part), rows, size)
     return np.concatenate(parts, axis=-2)
 
 

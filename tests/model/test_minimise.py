@@ -36,6 +36,8 @@ def test_turning_the_filled_orbitals_is_the_rotation_of_the_whole_density(make):
     rotation, turned = determinant.rotation_of(angles), determinant.turned(angles)
     assert determinant.angles_of(rotation) == pytest.approx(angles, abs=1e-10)
     assert turned.density() == pytest.approx(rotated(system, dm, rotation), abs=1e-10)
+    point = system.evaluate(surface.centre.fock, turned.density())
+    assert turned.rotation_of(turned.gradient(point.fock)) == pytest.approx(point.residual, abs=1e-9)
     assert turned.turned(-angles).vectors == pytest.approx(determinant.vectors, abs=1e-10)
 
 
@@ -56,7 +58,7 @@ def test_an_orbital_that_is_not_free_stays_as_it_is():
     orbitals = Orbitals(system, start)
     is_free = np.ones(orbitals.steps.shape, bool)
     is_free[0, 0, :, 4] = False
-    path = downhill_path(system, surface, surface.preconditioner, start, None, is_free)
+    path = downhill_path(system, surface.fock, surface.preconditioner, start, None, is_free)
     *_, (end, _) = islice(path, 5)
     homo = orbitals.vectors[0, 0, :, 4]
     assert system.orthonormal(end.dm)[0, 0] @ homo == pytest.approx(homo, abs=1e-10)

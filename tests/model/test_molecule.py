@@ -153,16 +153,23 @@ def test_the_hypercontracted_model_has_no_subnormal_numbers():
     assert sizes.min() ** 2 > np.finfo(np.float32).tiny
 
 
-@pytest.mark.parametrize("make", [molecule, cation])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ks(molecule(basis="def2-svp"), "pbe"),
+        lambda: ks(cation(basis="def2-svp"), "pbe"),
+        lambda: ks(cation(), "pbe", dft.ROKS),
+    ],
+)
 @pytest.mark.slow
 def test_screening_saves_model_steps(monkeypatch, make):
     def run():
-        mf = solve(accelerate(ks(make(basis="def2-svp"), "pbe")))
+        mf = solve(accelerate(make()))
         return mf.e_tot, sum(cycle.model_steps for cycle in mf.diis.record)
 
     energy, steps = run()
     monkeypatch.setattr(
-        response, "CoulombPreconditioner", lambda system, orbitals, pairs: response.by_gaps(orbitals)
+        response, "by_gaps_and_coulomb", lambda system, orbitals, pairs: response.by_gaps(orbitals)
     )
     plain_energy, plain_steps = run()
     assert energy == pytest.approx(plain_energy, abs=1e-8, rel=0) and steps < plain_steps

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ...support.threads import parallel_map, product, workers
+from ...support.threads import parallel_map, parallel_sum, product, workers
 from ..precision import single
 from .three_centre import OverlappingPairs, pivoted_root
 
@@ -46,6 +46,7 @@ class FittedCoulomb:
         triangles = [pairs.lower_triangle(atom) for atom in pairs.atoms]
         self._ends = np.cumsum([0, *(len(rows) for rows, _ in triangles)])
         self._rows, self._columns = map(np.concatenate, zip(*triangles, strict=True))
+        self._flat = size * self._rows + self._columns
         self._weights = np.where(self._rows == self._columns, 0.5, 1).astype(np.float32)
         self.tensor: np.ndarray = np.empty((len(self._rows), naux), dtype)
         self._index = np.full((size, size), -1)  # of each pair in `tensor`
@@ -89,10 +90,9 @@ class FittedCoulomb:
 
     def fit(self, dms: np.ndarray) -> np.ndarray:
         """The charge density of each of the `dms`, as [m, P]."""
-        packed = (dms[:, self._rows, self._columns] + dms[:, self._columns, self._rows]) * self._weights
-        packed = packed.astype(self._dtype)
-        parts = parallel_map(lambda rows: packed[:, rows] @ self.tensor[rows], self._shares(), self._size)
-        fits = np.sum(parts, axis=0)
+        both = (dms + dms.swapaxes(1, 2)).reshape(len(dms), -1)
+        packed = both.take(self._flat, axis=1).astype(self._dtype) * self._weights
+        fits = parallel_sum(lambda rows: packed[:, rows] @ self.tensor[rows], self._shares(), self._size)
         return fits if self._pending is None else (fits @ self._pending).astype(np.float32)
 
     def potentials(self, fits: np.ndarray) -> np.ndarray:
@@ -180,8 +180,9 @@ class FittedExchange:
         self._rank_cut = RANK_CUT * min(1.0, np.sqrt(least_overlap / INDEPENDENT))
         n, naux = len(orbitals), coulomb.tensor.shape[1]
         gram = _gram_of_products(coulomb, single(holes), single(orbitals))
-        strengths, functions = _strongest(np.dot(np.dot(root.T, gram), root), self.most_functions(n, naux))
-        functions = np.dot(root, functions)
+        gram = product(root.T, gram, root) if root.ndim else root**2 * gram
+        strengths, functions = _strongest(gram, self.most_functions(n, naux))
+        functions = product(root, functions) if root.ndim else root * functions
         self.tensor = coulomb.unpacked(single(functions))
         # The squared length of a function is its share of exchange, so the quotient is its Coulomb strength.
         weak = np.count_nonzero(strengths < SCREENING * (functions**2).sum(axis=0))
@@ -234,7 +235,7 @@ class FittedExchange:
                 result += function(share[start : start + step])
             return result
 
-        return np.sum(parallel_map(of_share, np.array_split(self.tensor, workers(n)), n), axis=0)
+        return parallel_sum(of_share, np.array_split(self.tensor, workers(n)), n)
 
 
 def _gram_of_products(coulomb: FittedCoulomb, holes: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
@@ -248,7 +249,7 @@ def _gram_of_products(coulomb: FittedCoulomb, holes: np.ndarray, orbitals: np.nd
             gram += products.T @ products
         return gram
 
-    return np.sum(parallel_map(gram_of, np.array_split(range(holes.shape[1]), workers(n)), n), axis=0)
+    return parallel_sum(gram_of, np.array_split(range(holes.shape[1]), workers(n)), n)
 
 
 def _strongest(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

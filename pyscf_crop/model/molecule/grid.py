@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from ...support.threads import parallel_map, workers
+from ...support.threads import parallel_map, parallel_sum, workers
 
 NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # Lebedev points. 50 (order 11) integrate four d functions exactly, and 110 (order 17) four f functions.
@@ -129,7 +129,7 @@ class CoarseGrid:
                     matrix[where] += local.ravel()
             return result
 
-        result = np.sum(parallel_map(integrate, self.shares(), n), axis=0).reshape(-1, n, n)
+        result = parallel_sum(integrate, self.shares(), n).reshape(-1, n, n)
         return result + result.transpose(0, 2, 1)
 
     def shares(self) -> list[Any]:

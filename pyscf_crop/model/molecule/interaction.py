@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...compat import private
-from ...support.threads import workers
+from ...support.threads import meanwhile, workers
 from ..frontier import CORE_DEPTH, ImportantOrbitals, frontier_orbitals
 from ..functional import functional_of
 from ..interface import Budget, Method, NotApplicable, OutOfMemory
@@ -103,12 +103,16 @@ class MolecularInteraction:
             parts.append(f"{terms} by tensor hypercontraction ({plan.points} points for each basis function)")
         if plan.basis:
             fitting = fitting or getattr(mf, "with_df", None)
+            if self.has_exchange and not plan.points:
+                important = meanwhile(
+                    partial(ImportantOrbitals, overlap, fock, max(mol.nelec), self.dependent), mol.nao
+                )
             self._coulomb, self._root = self._fitted_coulomb(plan.basis, fitting)
             parts.insert(
                 0, f"density-fitted Coulomb ({plan.basis} auxiliary basis, {self._coulomb.naux} functions)"
             )
             if self.has_exchange and not plan.points:
-                self._important = ImportantOrbitals(overlap, fock, max(mol.nelec), self.dependent)
+                self._important = important()
                 self._exchange = self._compressed_exchange()
                 count = len(self._exchange.tensor)
                 parts.append(f"density-fitted exchange (that basis, compressed to {count} functions)")

@@ -15,6 +15,7 @@ from ...mixing.system import Point
 from ...mixing.trust import SHORT_STEP, USUAL, TrustRegion, energy_change, usual_radius
 from ...model.surface import Surface
 from ...model.terms import Terms
+from ...support.threads import meanwhile
 from ..pyscf_loop.occupations import Occupations
 from ..pyscf_loop.shortcuts import settings_of
 from .algorithm import Proposal
@@ -187,8 +188,10 @@ class Descent:
         return self._workspace.keeper.on_surface(solve, region.centre, others, fill.shift_in_problem)
 
     def _first_region(self, centre: Point, fill: Occupations) -> TrustRegion:
-        region = TrustRegion.about(self._workspace.system, self._problem, centre)
-        return region.reaching(*fill.with_shift(centre))
+        system = self._workspace.system
+        region = meanwhile(lambda: TrustRegion.about(system, self._problem, centre), system.shape[-1])
+        plain = fill.with_shift(centre)
+        return region().reaching(*plain)
 
     def _build_has_changed(self, mf: Any, centre: Point, trial: Point) -> bool:
         """Whether the energy no longer fits the earlier Fock matrices, and the calculation may have changed.

@@ -88,14 +88,8 @@ def _beside_excitation(orbitals: Orbitals) -> np.ndarray:
 def _relaxed(surface: Surface, start: Point, orbitals: Orbitals, is_free: np.ndarray) -> Point:
     """Downhill along the rotations that are free, until their residual is under `RELEASED`."""
     system = surface.system
-
-    def constrained(point: Point) -> Point:
-        return replace(point, residual=orbitals.part(point.residual, is_free))
-
-    first = constrained(start)
-    path = downhill_path(
-        system, lambda dm: constrained(surface(dm)), surface.preconditioner, first, None, is_free
-    )
+    first = replace(start, residual=orbitals.part(start.residual, is_free))
+    path = downhill_path(system, surface.fock, surface.preconditioner, start, None, is_free)
     point = end_of(islice(path, STEPS), first, RELEASED)
     return system.evaluate(point.fock, point.dm)
 
