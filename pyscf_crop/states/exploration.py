@@ -68,35 +68,26 @@ def explore_widely(search: Search, effort: float, lists_states: bool) -> Iterato
         yield from _hops(search, moves, len(moves), seeks_lower=True)
     if lists_states or not search.has_few_minima:
         moves = moves[:1] if search.problem.periodic else moves
-        yield from _hops(search, moves, round(effort * WIDE), roams=True, apart=0 if lists_states else AS_LOW)
+        yield from _hops(search, moves, round(effort * WIDE), roams=True)
 
 
 def _hops(
-    search: Search,
-    moves: Sequence[Move],
-    patience: int,
-    roams: bool = False,
-    seeks_lower: bool = False,
-    apart: float = AS_LOW,
+    search: Search, moves: Sequence[Move], patience: int, roams: bool = False, seeks_lower: bool = False
 ) -> Iterator[None]:
     """Take the `moves` in turn, until so many in a row find no new state or, if it `seeks_lower`, no lower.
 
-    They start from the lowest state or, if it `roams`, from one near that. A state counts as new if its
-    energy is so far `apart` from all others. Nearer ones mostly differ by an unfinished soft rotation.
+    They start from the lowest state or, if it `roams`, from one near that.
     """
     idle = 0
     for number, move in enumerate(islice(cycle(moves), LONGEST * patience)):
-        known, before = search.minima, search.lowest.energy
+        known, before = {id(state) for state in search.minima}, search.lowest.energy
         near = [state for state in search.minima if state.energy < before + NEAR]
         is_from_lowest = not roams or number // len(moves) % 2 == 0
         move(search, search.lowest if is_from_lowest else near[search.random.integers(len(near))])
         search.recouple()
         yield
         top = before - AS_LOW if seeks_lower else search.lowest.energy + max(NEAR, search.window)
-        is_new = any(
-            state.energy < top and all(abs(state.energy - other.energy) > apart for other in known)
-            for state in search.minima
-        )
+        is_new = any(state.energy < top and id(state) not in known for state in search.minima)
         idle = 0 if is_new else idle + 1
         if idle >= patience:
             return

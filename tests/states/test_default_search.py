@@ -1,7 +1,5 @@
 """The upper level: the moves, the search in the model, and when a run calls it."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from helpers import ROUTES, capture_log, cation, ks, molecule, on_surface, solve
@@ -12,7 +10,6 @@ from pyscf_crop.mixing.rotations import Orbitals
 from pyscf_crop.scf.solve.descent import Descent
 from pyscf_crop.scf.solve.state_choice import StateChoice
 from pyscf_crop.scf.solve.steps.step import Step
-from pyscf_crop.states import exploration
 from pyscf_crop.states.exploration import explore_briefly
 from pyscf_crop.states.moves import Frontier
 from pyscf_crop.states.search import Search
@@ -48,17 +45,6 @@ def test_the_search_finds_the_lower_state_and_its_energy(symmetry):
     explore_briefly(search)
     (lower,) = search.lower_than_first()
     assert lower.energy == pytest.approx(solve(scf.UHF(cation())).e_tot - mf.energy_tot(), abs=3e-3)
-
-
-@pytest.mark.parametrize(("spacing", "hops"), [(1e-5, 4), (1e-3, 24)])
-def test_states_of_almost_one_energy_do_not_prolong_a_search(spacing, hops):
-    first = SimpleNamespace(energy=0.0)
-    search = SimpleNamespace(minima=[first], lowest=first, window=0.0, recouple=lambda: None)
-
-    def move(search, state):
-        search.minima = [*search.minima, SimpleNamespace(energy=spacing * len(search.minima))]
-
-    assert len(list(exploration._hops(search, [move], patience=4))) == hops
 
 
 @both_routes
