@@ -90,11 +90,12 @@ def lbfgs_step(
     ``first_inverse(q, shares)`` applies the first guess at H^-1 to q, which is the `gradient` less those
     `shares` of the changes, newest first.
     """
-    rest, shares = gradient, []
+    rest, shares, curvatures = gradient, [], []
     for step, change, *_ in reversed(pairs):
-        shares.append(dot(step, rest) / dot(step, change))
+        curvatures.append(dot(step, change))
+        shares.append(dot(step, rest) / curvatures[-1])
         rest = rest - shares[-1] * change
     result = first_inverse(rest, shares)
-    for (step, change, *_), share in zip(pairs, reversed(shares), strict=True):
-        result = result + (share - dot(change, result) / dot(step, change)) * step
+    for (step, change, *_), share, curvature in zip(pairs, shares[::-1], curvatures[::-1], strict=True):
+        result = result + (share - dot(change, result) / curvature) * step
     return -result

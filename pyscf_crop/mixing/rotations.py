@@ -73,11 +73,14 @@ class Orbitals:
 
     def squared_way_to(self, dm: np.ndarray) -> float:
         """`System.squared_length` of the change to a density with the same occupations, in n^2 operations."""
-        return 2 * self._system.trace(self._projector, self._point.dm - dm)
+        projector, own = self._projector
+        return 2 * (own - self._system.trace(projector, dm))
 
     @cached_property
-    def _projector(self) -> np.ndarray:
-        return self._system.from_orthonormal(self.density / self.occupations.max(initial=1))
+    def _projector(self) -> tuple[np.ndarray, float]:
+        """The operator that counts the electrons in the filled orbitals, and their own number."""
+        projector = self._system.from_orthonormal(self.density / self.occupations.max(initial=1))
+        return projector, self._system.trace(projector, self._point.dm)
 
     def settled(self, ordered: bool = False) -> Point:
         """The point, with a matrix to diagonalise that has these orbitals. If `ordered`, the levels are

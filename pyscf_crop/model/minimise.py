@@ -76,7 +76,12 @@ class Determinants:
         return 2 * self._system.trace(a, b)
 
     def length(self, step: np.ndarray) -> float:
-        """The largest angle through which an orbital turns. It does not grow with the size of the system."""
+        """The largest angle through which an orbital turns. It does not grow with the size of the system.
+
+        For a short step, its norm is bound enough.
+        """
+        if (norm := float(np.linalg.norm(step))) < SHORT:
+            return norm
         return float(np.sqrt(np.linalg.eigvalsh(adjoint(step) @ step).max(initial=0)))
 
     def preconditioner(self, place: Place) -> Preconditioner:

@@ -42,6 +42,7 @@ POINTS, FEWEST_POINTS = 10, 6  # of the hypercontraction, for each basis functio
 NO_EXCHANGE = 1e-5  # a share of exact exchange that is left out
 ROUNDING = 1e-6  # of the largest change of a density; single precision loses a part that is smaller
 HALF_TRANSFORMED = 0.4  # of the Coulomb tensor; a half-transformed one up to this size is worth its memory
+HALF_ROOT = 0.5**0.5
 ACCURACY, HYPERCONTRACTED_ACCURACY = 0.001, 0.01  # with a stored Coulomb tensor, and without
 
 
@@ -80,7 +81,7 @@ class MolecularInteraction:
         self._reaction_field: np.ndarray | None = None
         self._mol, self._method = mol, method = mf.mol, Method.of(mf)
         _require_own_integrals(mf, overlap)
-        self.has_exchange = method.has_exchange
+        self.has_exchange, self._holes = method.has_exchange, max(mol.nelec)
         self._overlap, self._reference = overlap, np.empty(0)
         self._least_overlap = least_overlap = max(np.linalg.eigvalsh(overlap)[0], self.dependent)
         self._bases = fitting_bases(
@@ -105,7 +106,7 @@ class MolecularInteraction:
             fitting = fitting or getattr(mf, "with_df", None)
             if self.has_exchange and not plan.points:
                 important = meanwhile(
-                    partial(ImportantOrbitals, overlap, fock, max(mol.nelec), self.dependent), mol.nao
+                    partial(ImportantOrbitals, overlap, fock, self._holes, self.dependent), mol.nao
                 )
             self._coulomb, self._root = self._fitted_coulomb(plan.basis, fitting)
             parts.insert(
@@ -210,25 +211,23 @@ class MolecularInteraction:
         assert self._exchange
         # In a closed shell, the spin's real parts and the charge's imaginary part are only rounding.
         rounding = ROUNDING * abs(change).max()
-        real, imaginary = (
-            part * (abs(part).max(axis=(1, 2), keepdims=True) > rounding)
-            for part in (change[:, 0].real, change[:, 0].imag)
-        )
+        real = _above(rounding, change[:, 0].real)
         spins, matrices = _by_spin(real), list[np.ndarray]()
         for index, exchange in enumerate(self._exchange_changes):
             is_like_alpha = index == 1 and not real[1].any()
             matrices.append(matrices[0] if is_like_alpha else self._quickest(exchange, spins[index], 1))
         result = _by_spin(np.array(matrices, change.dtype))
-        for matrix, channel in zip(result, imaginary, strict=True):
-            if channel.any():
-                matrix += 1j * self._quickest(partial(self._exchange.exchange, sign=-1), channel, -1)
+        if np.iscomplexobj(change):
+            for matrix, channel in zip(result, _above(rounding, change[:, 0].imag), strict=True):
+                if channel.any():
+                    matrix += 1j * self._quickest(partial(self._exchange.exchange, sign=-1), channel, -1)
         return result[:, None]
 
     def _quickest(
         self, exchange: Callable[[np.ndarray], np.ndarray], dm: np.ndarray, sign: int
     ) -> np.ndarray:
         """The `exchange` of `dm`, which has this `sign` under transposition, or the same by a supermatrix."""
-        rank = self._mol.nelectron // 2 if sign > 0 else len(dm)
+        rank = self._holes if sign > 0 else len(dm)
         supermatrix = self._supermatrix and dm.any() and self._supermatrix.instead_of(rank, sign)
         return (supermatrix or exchange)(dm)
 
@@ -308,7 +307,7 @@ class MolecularInteraction:
             naux, count = self._bases[LEAN].nao, plan.points * n
             held, peak = HypercontractedIntegrals.memory(n, naux, count, self.has_exchange)
         if plan.basis:
-            naux, pairs, holes = self._bases[plan.basis].nao, self._pairs.count, max(self._mol.nelec)
+            naux, pairs, holes = self._bases[plan.basis].nao, self._pairs.count, self._holes
             held += 4 * pairs * naux + 8 * naux**2
             work = 16 * naux**2 + 24 * naux * self._pairs.most_of_one_atom * workers(n)
             if not plan.points and holes * n <= HALF_TRANSFORMED * pairs:
@@ -334,5 +333,11 @@ def _by_spin(channels: np.ndarray) -> np.ndarray:
     """From charge and spin to multiples of alpha and beta, which have half their rank; or back."""
     if len(channels) == 1:
         return channels
-    charge, spin, *others = channels
-    return np.array([(charge + spin) / np.sqrt(2), (charge - spin) / np.sqrt(2), *others])
+    result = channels.copy()
+    result[0], result[1] = HALF_ROOT * (channels[0] + channels[1]), HALF_ROOT * (channels[0] - channels[1])
+    return result
+
+
+def _above(rounding: float, channels: np.ndarray) -> np.ndarray:
+    """With zeros in place of the channels that have no larger element."""
+    return channels * (abs(channels).max(axis=(1, 2), keepdims=True) > rounding)

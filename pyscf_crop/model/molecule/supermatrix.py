@@ -22,11 +22,14 @@ class Supermatrix:
     """For the fitted integrals `tensor`, B[Q, i, j], and densities with this `sign`."""
 
     def __init__(self, tensor: np.ndarray, sign: int) -> None:
-        self._size, self._sign = tensor.shape[-1], sign
-        self._rows, self._columns = rows, columns = np.tril_indices(self._size)
-        self._weights = np.where(rows == columns, 0.5, 1)
+        n = tensor.shape[-1]
+        rows, columns = np.tril_indices(n)
+        self._lower, self._weights = n * rows + columns, np.where(rows == columns, 0.5, 1)
+        self._pairs = np.empty((n, n), int)  # the index of each among those of M
+        self._pairs[rows, columns] = self._pairs[columns, rows] = np.arange(len(rows))
+        self._signs = np.where(np.tri(n), 1, sign).astype(np.float32)
         self._matrix = np.zeros((len(rows), len(rows)), np.float32)  # only its lower triangle is read
-        for i in range(self._size):
+        for i in range(n):
             block, end = tensor[:, : i + 1, : i + 1], (i + 1) * (i + 2) // 2
             integrals = np.tensordot(block[:, i], block, (0, 0)).transpose(0, 2, 1)  # (ik|jl) as [k, l, j]
             first, second = rows[:end], columns[:end]
@@ -44,11 +47,8 @@ class Supermatrix:
         return functions * n**4 / 2, READING * n**4 / 4
 
     def __call__(self, dm: np.ndarray) -> np.ndarray:
-        packed = blas.ssymv(1.0, self._matrix.T, single(dm[self._rows, self._columns] * self._weights))
-        result = np.empty((self._size, self._size), np.float32)
-        result[self._columns, self._rows] = self._sign * packed
-        result[self._rows, self._columns] = packed
-        return result
+        packed = blas.ssymv(1.0, self._matrix.T, single(dm.take(self._lower) * self._weights))
+        return packed.take(self._pairs) * self._signs
 
 
 class LateSupermatrix:
