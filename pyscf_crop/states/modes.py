@@ -6,6 +6,7 @@ terms and that they bear out, or else on a search by real products alone.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -106,7 +107,17 @@ class ModeSearch:
 
     def _whole(self, space: Davidson, guesses: np.ndarray | None = None) -> tuple[Roots, bool]:
         space.extend(self.hessian.starts(guesses))
-        return space.converge(ROOTS, self.hessian.precondition, _is_converged, ROUNDS)
+        return space.converge(ROOTS, self.hessian.precondition, partial(self._is_settled, space), ROUNDS)
+
+    def _is_settled(self, space: Davidson, roots: Roots) -> np.ndarray:
+        """A functional that is not smooth puts noise in the products, below which no residual can fall.
+
+        Exact products would leave no part of a residual within the `space`, so that part measures the noise.
+        A root has converged as far as it can once its residual is mostly noise, and its sign is clear.
+        """
+        noise = np.linalg.norm(roots.residuals @ space.basis.T, axis=1)
+        is_clear = 2 * roots.norms < abs(roots.values - self._threshold)
+        return _is_converged(roots) | ((roots.norms < 2 * noise) & is_clear)
 
 
 def way_down(hessian: Hessian, model: Response, excitations: np.ndarray) -> tuple[float, np.ndarray | None]:
