@@ -82,7 +82,10 @@ MOLECULES = {
     "pcm": lambda: solvated(solvent.PCM(ks(molecule()))),
     "rohf in ddcosmo": lambda: solvated(solvent.ddCOSMO(scf.ROHF(cation()))),
     "smearing": lambda: scf.addons.smearing_(ks(molecule(CHAIN)), sigma=0.05),
-    "uhf smearing": lambda: scf.addons.smearing_(scf.UHF(cation()), sigma=0.05, method="gauss"),
+    # From PySCF's own guess, DIIS would end with equal spins, which is a saddle point.
+    "uhf smearing": lambda: scf.addons.smearing_(
+        scf.UHF(cation()).run(conv_tol=1), sigma=0.05, method="gauss"
+    ),
     "frac_occ": lambda: scf.addons.frac_occ(scf.RHF(molecule("O 0 0 0; O 0 0 1.2"))),
     "mom": lambda: excited(scf.UHF),
     "rohf mom": lambda: excited(scf.ROHF),

@@ -109,6 +109,17 @@ def test_from_pyscfs_guess_a_saddle_point_is_left_in_silence(route, make):
 
 
 @both_routes
+@pytest.mark.parametrize("spin", [1, -1])
+def test_a_smeared_open_shell_does_not_end_with_equal_spins(route, spin):
+    def make():
+        return scf.addons.smearing(scf.UHF(molecule("Li", spin=spin)), sigma=0.01)
+
+    mf, whole = solve(ROUTES[route](make())), solve(scf.UHF(molecule("Li", spin=spin)))
+    assert mf.e_free == same(whole.e_tot, 1e-3) and np.subtract(*mf.mo_occ.sum(axis=1)) == same(spin, 0.01)
+    assert solve(accelerate(make(), follow_diis=True)).e_free > mf.e_free + 0.02
+
+
+@both_routes
 @pytest.mark.parametrize(
     "make",
     [

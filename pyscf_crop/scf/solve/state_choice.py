@@ -151,12 +151,16 @@ class StateChoice:
     def _look_under_smearing(
         self, context: Context, fill: Occupations, step: Step, surface: Surface
     ) -> list[Step]:
-        """Smeared occupations follow the levels, so the one hop is to where DIIS would go."""
+        """Smeared occupations follow the levels, so one hop is to where DIIS would go. If the spins have
+        become equal, which only rounding could undo, another begins with their levels apart."""
         if surface.model is None:
             return []
-        other = self._smeared_from(
-            surface, fill, end_of_diis(surface, fill, surface(self._start))[0].effective
-        )
+        sources = [end_of_diis(surface, fill, surface(self._start))[0].effective]
+        if self._has_lost_spin(step):
+            signs = np.sign(context.call.mf.mol.spin) * np.reshape([-1, 1], (2, 1, 1, 1))
+            sources.append(step.point.effective + signs * self._problem.wide_gap / 2 * self._system.overlap)
+        ends = [self._smeared_from(surface, fill, source) for source in sources]
+        other = min(ends, key=lambda end: end.predicted)
         if other.predicted > step.predicted - ON_GRID:
             return []
         return [self._placed_under_smearing(surface, fill, other, self._orientation(context))]
@@ -181,7 +185,7 @@ class StateChoice:
 
     def _is_in_doubt(self, step: Step) -> bool:
         if self._problem.fractional:
-            return self._has_left_start(step)
+            return self._has_left_start(step) or self._has_lost_spin(step)
         if not step.solved:  # there is no minimum yet to compare others with
             return False
         if not step.aufbau:
@@ -196,6 +200,12 @@ class StateChoice:
     def _has_left_start(self, step: Step) -> bool:
         """If so, DIIS from that start may well go elsewhere."""
         return self._start is not None and self._system.distance(step.point.dm, self._start) > SAME_STATE
+
+    def _has_lost_spin(self, step: Step) -> bool:
+        """Whether an unrestricted open shell has equal spins, as one chemical potential for both allows."""
+        system, dm = self._system, step.point.dm
+        is_open = self._problem.has_spin and len(dm) == 2 and not system.open_shell
+        return is_open and is_closed_shell(system, self._problem, dm)
 
     def _orientation(self, context: Context) -> Orientation | None:
         """The user's guess keeps its orientation."""
