@@ -101,8 +101,11 @@ class ExchangePairs:
 
     def attraction(self, orbitals: np.ndarray) -> np.ndarray:
         """The share of exchange times (ii|aa), for these `orbitals` a."""
-        charges = np.array([((b @ orbitals) * orbitals).sum(axis=0) for b in self._tensor])
-        return self._holes.diagonal(axis1=1, axis2=2).T @ charges
+        potentials = np.tensordot(
+            self._holes.diagonal(axis1=1, axis2=2), self._tensor, (0, 0)
+        )  # of each hole
+        rows = [((potential @ orbitals) * orbitals).sum(axis=0) for potential in potentials]
+        return np.reshape(rows, (len(potentials), orbitals.shape[1]))
 
 
 class HypercontractedPairs:
