@@ -76,7 +76,8 @@ def _hops(
 ) -> Iterator[None]:
     """Take the `moves` in turn, until so many in a row find no new state or, if it `seeks_lower`, no lower.
 
-    They start from the lowest state or, if it `roams`, from one near that.
+    They start from the lowest state or, if it `roams`, from one near that. A new state counts even at a
+    known energy: passing over those halves the hops, but doubles the misses in metal dimers.
     """
     idle = 0
     for number, move in enumerate(islice(cycle(moves), LONGEST * patience)):
