@@ -16,7 +16,7 @@ from ..model.molecule import auxbasis
 from ..model.molecule.fitted import FittedCoulomb
 from ..model.molecule.three_centre import OverlappingPairs, orthonormal_fit
 from ..model.response import RESERVED
-from ..support.threads import parallel_map, workers
+from ..support.threads import parallel_map, parallel_sum, workers
 from .real_build import Potentials
 from .recognise import own_fitting
 
@@ -66,9 +66,7 @@ class FittedIntegrals:
             coulomb = half @ (2 * np.trace(full[:ncore, :ncore]))
             return coulomb - _rows(half[:, :ncore]) @ _rows(full[:, :ncore]).T
 
-        return Transformed(
-            np.sum(parallel_map(of_block, self._blocks(occupied), n), axis=0), half_active, full_active
-        )
+        return Transformed(parallel_sum(of_block, self._blocks(occupied), n), half_active, full_active)
 
     def active_terms(
         self, at: Transformed, core: np.ndarray, dm1: np.ndarray, dm2: np.ndarray

@@ -183,9 +183,8 @@ class System:
     def is_idempotent(self, dm: np.ndarray) -> bool:
         """Whether every natural orbital is full or empty."""
         projector = self.orthonormal(dm) / self.capacity(dm)
-        if (
-            np.linalg.norm(product(projector, projector) - projector) < FRACTIONAL / 2
-        ):  # spares a diagonalisation
+        defect = np.linalg.norm(product(projector, projector) - projector)
+        if defect < FRACTIONAL / 2:  # which spares a diagonalisation
             return True
         occupations = np.linalg.eigvalsh(projector)
         return bool(abs(occupations - occupations.round()).max() < FRACTIONAL)

@@ -12,11 +12,7 @@ from ..mixing.system import Point, System, adjoint
 from .interface import WIDE_GAP, Budget, Interaction, Method, NotApplicable
 from .molecule.interaction import MolecularInteraction
 from .precision import single
-from .preconditioner import (
-    Preconditioner,
-    by_gaps,
-    by_gaps_and_coulomb,
-)
+from .preconditioner import Preconditioner, by_gaps, by_gaps_and_coulomb
 from .spin import Collinear, Spinors
 from .terms import Terms, has_rough_kernel
 

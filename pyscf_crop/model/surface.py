@@ -19,7 +19,7 @@ Shift = Callable[[np.ndarray], np.ndarray | float]  # the level shift for a dens
 Fill = Callable[[Point], tuple[np.ndarray, float]]  # the density and energy offset for a point's Fock matrix
 
 REACH = 0.15  # the `distance` up to which a model's error is linear in the step
-STRAIGHT = 0.1  # a change of the density up to which the trapezoid rule errs by under 0.1 mEh
+STRAIGHT = 0.1  # a change of the density up to which the trapezoid rule serves; it errs as the cube
 NO_MODEL = 0.03  # accuracy to which a surface without a model is worth solving
 
 

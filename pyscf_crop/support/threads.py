@@ -22,10 +22,8 @@ T = TypeVar("T")
 THREADED = 150  # basis functions from which the model's work is worth spreading over threads
 THREADED_BLAS = 600  # and from which NumPy's own pool gains more in diagonalising than its spinning costs
 # Workers take turns at the interpreter between their NumPy calls, so too many only wait for each other.
-FEWEST, FUNCTIONS = (
-    4,
-    40,
-)  # workers that can always be kept busy, and the basis functions for each beyond that
+FEWEST = 4  # workers that can always be kept busy
+FUNCTIONS = 40  # basis functions that it takes to keep each of more than that busy
 TASK = 1e7  # multiplications of a matrix product that are worth waking a worker for
 
 # A pool's size belongs to the whole process. The first Python thread in saves it, the last out restores it.

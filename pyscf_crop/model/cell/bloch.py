@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from pyscf.gto.ft_ao import ft_ao
 
-from ...support.threads import parallel_map, workers
+from ...support.threads import parallel_map, parallel_sum, workers
 
 PADDING = 12.0  # bohr beyond the atoms on each side, in a direction without a lattice
 
@@ -68,7 +68,7 @@ class BlochGrid:
 
         count = workers(self._work)
         shares = [range(i, len(self.kpts), count) for i in range(count)]
-        return np.sum(parallel_map(part, shares, self._work), axis=0) / len(self.kpts)
+        return parallel_sum(part, shares, self._work) / len(self.kpts)
 
     def matrices(self, potential: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """The matrix of each channel's `potential`, at the k-points of these `indices`."""

@@ -101,9 +101,8 @@ class ExchangePairs:
 
     def attraction(self, orbitals: np.ndarray) -> np.ndarray:
         """The share of exchange times (ii|aa), for these `orbitals` a."""
-        potentials = np.tensordot(
-            self._holes.diagonal(axis1=1, axis2=2), self._tensor, (0, 0)
-        )  # of each hole
+        charges = self._holes.diagonal(axis1=1, axis2=2)
+        potentials = np.tensordot(charges, self._tensor, (0, 0))  # of each hole
         rows = [((potential @ orbitals) * orbitals).sum(axis=0) for potential in potentials]
         return np.reshape(rows, (len(potentials), orbitals.shape[1]))
 
